@@ -1,117 +1,18 @@
 //! Commands and start-up.
 
+mod admin_client;
+mod admin_commands;
 mod check;
+mod commands;
 mod data_dir;
 mod demo;
+mod failure;
 mod init;
-mod manage;
 mod output;
 mod reload;
-mod remote;
+mod runtime;
 mod serve;
 mod sockets;
 mod upgrade;
 
-use std::path::{Path, PathBuf};
-use std::process::ExitCode;
-
-use clap::{CommandFactory, Parser, Subcommand};
-
-use crate::config::Config;
-
-#[derive(Parser)]
-#[command(name = "tokenward", version, about = "An API gateway that checks, renews and revokes tokens")]
-struct Arguments {
-    /// The config file [default: gateway.toml]
-    #[arg(short, long, global = true, value_name = "FILE")]
-    config: Option<PathBuf>,
-    #[command(subcommand)]
-    command: Command,
-}
-
-#[derive(Subcommand)]
-enum Command {
-    /// Run the gateway
-    Serve {
-        /// Take over the sockets of a running gateway, once that gets SIGQUIT
-        #[arg(short, long)]
-        upgrade: bool,
-    },
-    /// Check the config file
-    Check {
-        /// Also try the store, key sets, auth center and upstreams
-        #[arg(long)]
-        connect: bool,
-    },
-    /// Run the gateway in front of built-in example services
-    Demo {
-        /// Use free ports even if the usual ones are not taken
-        #[arg(long)]
-        free_ports: bool,
-    },
-    /// Write a short config file
-    Init(init::Options),
-    /// List and end a user's sessions
-    Sessions(manage::Call<manage::Sessions>),
-    /// List, rotate and delete signing keys
-    Keys(manage::Call<manage::Keys>),
-    /// Explain, issue and revoke tokens
-    Token(manage::Call<manage::Token>),
-    /// Print completions for a shell
-    Completions { shell: clap_complete::Shell },
-}
-
-/// Why a command failed, as the operator reads it.
-struct Failure(String);
-
-impl<E: std::error::Error> From<E> for Failure {
-    fn from(error: E) -> Self {
-        Self(error.to_string())
-    }
-}
-
-impl Failure {
-    fn new(cause: impl std::fmt::Display, remedy: &str) -> Self {
-        Self(format!("{cause}\n  help: {remedy}"))
-    }
-}
-
-/// Runs the `tokenward` command with the process's arguments.
-pub fn run() -> ExitCode {
-    // Two providers are compiled in, and rustls picks neither by itself.
-    let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-    let arguments = Arguments::parse();
-    match dispatch(arguments.command, arguments.config.as_deref()) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(Failure(message)) => {
-            output::complain(format_args!("error: {message}"));
-            ExitCode::FAILURE
-        }
-    }
-}
-
-fn dispatch(command: Command, named: Option<&Path>) -> Result<(), Failure> {
-    let path = named.unwrap_or(Path::new("gateway.toml"));
-    match command {
-        Command::Serve { upgrade } => serve::run(Config::load(path)?, upgrade),
-        Command::Check { connect } => runtime(1)?.block_on(check::run(Config::load(path)?, connect)),
-        Command::Demo { free_ports } => demo::run(named, free_ports),
-        Command::Init(options) => init::run(path, &options),
-        Command::Sessions(call) => runtime(1)?.block_on(call.run(path)),
-        Command::Keys(call) => runtime(1)?.block_on(call.run(path)),
-        Command::Token(call) => runtime(1)?.block_on(call.run(path)),
-        Command::Completions { shell } => {
-            let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Arguments::command(), "tokenward", &mut script);
-            output::say(String::from_utf8_lossy(&script));
-            Ok(())
-        }
-    }
-}
-
-fn runtime(threads: usize) -> Result<tokio::runtime::Runtime, Failure> {
-    use tokio::runtime::Builder;
-    let mut builder = if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
-    let runtime = builder.worker_threads(threads).thread_name("tokenward").enable_all().build();
-    runtime.map_err(|cause| Failure::new(format!("cannot start {threads} threads: {cause}"), "lower server.threads"))
-}
+pub use commands::run;

@@ -1,24 +1,14 @@
-//! Calls to the auth center: key sets, introspection and the refresh relay.
+//! Calls to login systems: key sets, introspection and shared refreshes.
 
 mod breaker;
-mod caller;
-mod center;
-mod flights;
-mod keys;
-mod relay;
+mod http_client;
+mod introspection;
+mod issuer_keys;
+mod outage;
+mod shared_refresh;
+mod single_flight;
 
-pub use caller::Caller;
-pub use center::Center;
-pub use keys::{Issuer, Verdict};
-pub use relay::{Answer, Relay, RelayError};
-
-/// A peer gave no usable answer. The cause is for the operator's log, not for clients.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct Outage(pub String);
-
-impl Outage {
-    fn new(cause: &str) -> Self {
-        Self(cause.to_owned())
-    }
-}
+pub use http_client::HttpClient;
+pub use introspection::Introspector;
+pub use issuer_keys::{IssuerKeys, Verdict};
+pub use shared_refresh::{SharedAnswer, SharedRefreshes, SharingError};

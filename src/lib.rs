@@ -8,10 +8,13 @@ mod config;
 #[cfg(any(fuzzing, test))]
 pub mod fuzz;
 mod issuer;
+mod listener;
 mod proxy;
+mod route;
 mod session;
 mod store;
 mod telemetry;
 mod token;
+mod upstream;
 
 pub use cli::run;

@@ -6,43 +6,28 @@
 mod change;
 mod check;
 mod codes;
+mod denial;
+mod event;
+mod grant;
 mod login;
 mod marks;
 mod presented;
 mod record;
 mod revocation;
 mod rotation;
+mod step_up;
+mod window;
 
-pub use change::{Change, Event, MARK_MARGIN};
-pub use check::Work;
+pub use change::Change;
+pub use check::NextStep;
 pub use codes::{Code, CodeLimits};
+pub use denial::{Denial, Ending};
+pub use event::{Anomaly, Event};
+pub use grant::Grant;
 pub use login::Login;
-pub use presented::{Link, Origin, Presented};
-pub use record::{Ending, Record, Session};
-pub use rotation::{Anomaly, Grant, Refresh};
-
-use crate::clock::Millis;
-
-/// Why the rules say no.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Denial {
-    TokenExpired,
-    Ended(Ending),
-    /// The record knows nothing of the session. A record older than the token says this too.
-    NoSession,
-    DeviceMismatch,
-    DeviceLimit,
-    SessionLimit,
-    /// The credential is bound to another DPoP key.
-    KeyMismatch,
-    /// The policy's scheme does not renew this way.
-    WrongScheme,
-    TooOften {
-        limit: &'static str,
-        until: Millis,
-    },
-    WrongCode,
-}
+pub use presented::{Link, MARK_MARGIN, Origin, Presented};
+pub use record::{Record, Session};
+pub use rotation::Refresh;
 
 #[cfg(test)]
 mod model;

@@ -1,15 +1,13 @@
 //! Metrics, logs and audit events. Nothing here is ever given a token or a secret.
 
+mod causes;
 mod logs;
 mod metrics;
+mod redaction;
 mod refreshers;
 
+pub use causes::with_causes;
 pub use logs::{ACCESS, AUDIT, Throttle, start_logging};
 pub use metrics::{CheckPath, Metrics, RouteMetrics};
+pub use redaction::path_for_log;
 pub use refreshers::Refreshers;
-
-/// An error with its causes, which is where libraries put the useful part.
-pub fn with_causes(error: &dyn std::error::Error) -> String {
-    let causes = std::iter::successors(Some(error), |error| error.source());
-    causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")
-}

@@ -4,10 +4,10 @@ use http::StatusCode;
 use serde_json::json;
 
 use super::cookies::clear_cookies;
+use super::incoming::{Carrier, Incoming};
 use super::reply::{self, Reply};
 use super::views::{session_view, token_reply};
-use super::{Carrier, Incoming};
-use crate::auth::{LogoutScope, Reason, Refusal, Via};
+use crate::auth::{Auth, LogoutScope, Reason, Refusal, Via};
 
 pub async fn renew(incoming: &Incoming<'_>) -> Result<Reply, Refusal> {
     let auth = incoming.auth;
@@ -49,7 +49,7 @@ pub async fn sessions(incoming: &Incoming<'_>) -> Result<Reply, Refusal> {
     let sessions = incoming.auth.sessions(&identity.token.subject).await?;
     let views = sessions.iter().map(|session| {
         let mut view = session_view(session);
-        view["current"] = json!(identity.session.as_ref().is_some_and(|seat| seat.id == session.id));
+        view["current"] = json!(identity.session.as_ref().is_some_and(|own| own.id == session.id));
         view
     });
     Ok(reply::json(StatusCode::OK, &json!({ "sessions": views.collect::<Vec<_>>() })))
@@ -58,7 +58,7 @@ pub async fn sessions(incoming: &Incoming<'_>) -> Result<Reply, Refusal> {
 pub async fn end_session(incoming: &Incoming<'_>) -> Result<Reply, Refusal> {
     let identity = incoming.authenticate(false).await?.identity;
     let id = incoming.path.rsplit('/').next().unwrap_or_default();
-    super::admin::end_session(incoming.auth, &identity.token.subject, id, Via::Client).await
+    end_one_session(incoming.auth, &identity.token.subject, id, Via::Client).await
 }
 
 pub async fn send_code(incoming: &Incoming<'_>) -> Result<Reply, Refusal> {
@@ -70,4 +70,11 @@ pub async fn redeem_code(incoming: &Incoming<'_>, code: &str) -> Result<Reply, R
     let caller = incoming.authenticate(false).await?;
     let issued = incoming.auth.redeem_code(&caller.identity, code).await?;
     Ok(token_reply(&incoming.auth.config, &issued, caller.carrier == Carrier::Cookie))
+}
+
+pub(super) async fn end_one_session(auth: &Auth, subject: &str, id: &str, via: Via) -> Result<Reply, Refusal> {
+    match id.parse() {
+        Ok(id) if auth.revoke_session(subject, id, via).await? => Ok(reply::empty(StatusCode::NO_CONTENT)),
+        _ => Err(Reason::NotFound.because("the user has no such session")),
+    }
 }

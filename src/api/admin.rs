@@ -8,12 +8,12 @@ use percent_encoding::percent_decode_str;
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use super::account::end_one_session;
 use super::incoming::authorization_token;
 use super::params::Params;
-use super::public::wrong_method;
-use super::reply::{self, Reply};
+use super::reply::{self, Reply, wrong_method};
 use super::views::{session_view, token_body};
-use crate::auth::{Auth, Client, NewSession, Reason, Refusal, Standing, Via};
+use crate::auth::{Auth, Client, NewSession, Reason, Refusal, TokenStatus, Via};
 use crate::clock::{self, rfc3339};
 use crate::token::{Claims, Id, Jwt, RESERVED_CLAIMS, from_base64url};
 
@@ -49,7 +49,7 @@ async fn route(auth: &Arc<Auth>, request: &Parts, body: &[u8], request_id: &str)
         ("DELETE", ["v1", "users", subject, "sessions"]) => {
             ok(json!({ "revoked": auth.revoke_user(subject, Via::Admin).await? }))
         }
-        ("DELETE", ["v1", "users", subject, "sessions", id]) => end_session(auth, subject, id, Via::Admin).await,
+        ("DELETE", ["v1", "users", subject, "sessions", id]) => end_one_session(auth, subject, id, Via::Admin).await,
         ("POST", ["v1", "tokens", "revoke"]) => {
             Ok(match auth.revoke_token(&params.require("token")?, Via::Admin).await {
                 Ok(()) => reply::empty(StatusCode::NO_CONTENT),
@@ -103,13 +103,6 @@ async fn open_session(auth: &Auth, params: &Params) -> Result<Reply, Refusal> {
     }
 }
 
-pub(super) async fn end_session(auth: &Auth, subject: &str, id: &str, via: Via) -> Result<Reply, Refusal> {
-    match id.parse() {
-        Ok(id) if auth.revoke_session(subject, id, via).await? => Ok(reply::empty(StatusCode::NO_CONTENT)),
-        _ => Err(Reason::NotFound.because("the user has no such session")),
-    }
-}
-
 /// A struct, so that claims keep their exact text.
 #[derive(Serialize)]
 struct Inspection<'a> {
@@ -135,12 +128,12 @@ async fn inspect(auth: &Auth, params: &Params) -> Result<Reply, Refusal> {
         accepted: finding.verdict.is_ok(),
         reason: finding.verdict.as_ref().err().map(|refusal| refusal.reason.label()),
         description: match &finding.verdict {
-            Ok(Standing::Valid) => "the token is valid",
-            Ok(Standing::Renewable) => "the token has expired, and its next request renews it",
-            Ok(Standing::Adoptable) => {
+            Ok(TokenStatus::Valid) => "the token is valid",
+            Ok(TokenStatus::Renewable) => "the token has expired, and its next request renews it",
+            Ok(TokenStatus::Adoptable) => {
                 "the token is valid, and its first request opens a session if the device policy allows"
             }
-            Ok(Standing::RefreshToken) => "this is a refresh token, and the token endpoint would accept it",
+            Ok(TokenStatus::RefreshToken) => "this is a refresh token, and the token endpoint would accept it",
             Err(refusal) => &refusal.description,
         },
         genuine: finding.subject.is_some(),

@@ -6,11 +6,12 @@ use http::{HeaderValue, StatusCode};
 use percent_encoding::percent_decode_str;
 use serde_json::json;
 
-use super::Incoming;
+use super::cookies::token_headers;
+use super::incoming::Incoming;
 use super::params::Params;
 use super::reply::{self, Reply};
 use super::views::{token_body, token_reply};
-use crate::auth::{Reason, Refusal, Standing, Via};
+use crate::auth::{Reason, Refusal, TokenStatus, Via};
 use crate::config::{Transport, lenient_base64};
 use crate::token::{Id, STAMP_CLAIM};
 
@@ -67,7 +68,7 @@ async fn exchange(incoming: &Incoming<'_>, params: &Params) -> Result<Reply, Ref
     body["issued_token_type"] = json!(ACCESS_TOKEN);
     let mut reply = reply::json(StatusCode::OK, &body);
     if as_cookie {
-        reply.headers_mut().extend(super::token_headers(&auth.config, &issued, true, new_device.as_deref()));
+        reply.headers_mut().extend(token_headers(&auth.config, &issued, true, new_device.as_deref()));
     }
     Ok(reply)
 }
@@ -86,7 +87,7 @@ pub async fn introspect(incoming: &Incoming<'_>, params: &Params) -> Result<Repl
     let finding = incoming.auth.inspect(&params.require("token")?, None).await;
     let token = match (finding.verdict, finding.token) {
         (Err(refusal), _) if refusal.is_outage() => return Err(refusal),
-        (Ok(Standing::Valid | Standing::Adoptable), Some(token)) => token,
+        (Ok(TokenStatus::Valid | TokenStatus::Adoptable), Some(token)) => token,
         _ => return Ok(reply::json(StatusCode::OK, &json!({ "active": false }))),
     };
     let mut claims = token.claims.clone();

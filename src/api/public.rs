@@ -1,11 +1,11 @@
 //! The paths that the gateway keeps for itself on the public listener.
 
-use http::header::ALLOW;
-use http::{HeaderValue, StatusCode};
+use http::StatusCode;
 
+use super::incoming::Incoming;
 use super::params::Params;
-use super::reply::{self, Reply};
-use super::{Incoming, account, oauth};
+use super::reply::{self, Reply, wrong_method};
+use super::{account, oauth};
 use crate::auth::{Reason, Refusal};
 use crate::config::{Config, ForwardAuth};
 
@@ -99,10 +99,4 @@ impl Endpoint {
             Self::Verify => Err(Reason::NotFound.because("there is no such endpoint")),
         }
     }
-}
-
-pub(super) fn wrong_method(allowed: &'static str, request_id: &str) -> Reply {
-    let mut reply = reply::refusal(&Reason::MethodNotAllowed.because(format!("use {allowed}")), request_id);
-    reply.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed));
-    reply
 }

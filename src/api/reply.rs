@@ -1,7 +1,7 @@
 //! Responses that the gateway writes itself.
 
 use bytes::Bytes;
-use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
+use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, Response, StatusCode};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde::Serialize;
@@ -65,6 +65,12 @@ pub fn grant_refusal(denied: &Refusal, error: &'static str, request_id: &str) ->
         }
         _ => refusal(denied, request_id),
     }
+}
+
+pub(super) fn wrong_method(allowed: &'static str, request_id: &str) -> Reply {
+    let mut reply = refusal(&Reason::MethodNotAllowed.because(format!("use {allowed}")), request_id);
+    reply.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed));
+    reply
 }
 
 fn described(refusal: &Refusal, status: StatusCode, error: &str, request_id: &str) -> Reply {

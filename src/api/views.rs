@@ -3,8 +3,8 @@
 use http::StatusCode;
 use serde_json::{Value, json};
 
+use super::cookies::token_headers;
 use super::reply::{self, Reply};
-use super::token_headers;
 use crate::auth::Issued;
 use crate::clock::{self, SECOND, rfc3339, whole_second};
 use crate::config::Config;

@@ -4,10 +4,11 @@ use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::Failure;
+use super::failure::Failure;
 use super::output::{complain, say};
-use crate::auth::{KeyringError, Node};
+use crate::auth::{GeneratedKeysError, Node};
 use crate::config::Config;
+use crate::listener::Certificates;
 use crate::proxy::Prepared;
 use crate::store::Store;
 use crate::telemetry::Metrics;
@@ -16,6 +17,7 @@ pub async fn run(config: Config, connect: bool) -> Result<(), Failure> {
     let metrics = Arc::new(Metrics::new()?);
     let prepared = Prepared::new(config, &metrics, None)?;
     let config = &prepared.config;
+    Certificates::load(config)?;
     for warning in config.warnings.iter().chain(&config.demo_secret) {
         complain(format_args!("warning: {warning}"));
     }
@@ -68,11 +70,11 @@ async fn try_store(config: &Config, metrics: Arc<Metrics>, report: &mut Report) 
     let remedy = "check store.url, the credentials and `ca_file`, and that the primary is up";
     report.line("store", reached.as_ref().map(|()| "Redis answers"), remedy);
     if reached.is_ok()
-        && let Err(error @ KeyringError::WrongMasterSecret) = node.keyring.load_since(Instant::now()).await
+        && let Err(error @ GeneratedKeysError::WrongMasterSecret) = node.generated_keys.load_since(Instant::now()).await
     {
         report.line("signing", Err::<&str, _>(error), "see docs/keys.md");
     }
-    for (index, outcome) in node.relay.leases.probe().await.into_iter().enumerate() {
+    for (index, outcome) in node.shared_refreshes.leases.probe().await.into_iter().enumerate() {
         report.line(
             format!("store.lock_urls.{index}"),
             outcome.map(|()| "Redis answers"),

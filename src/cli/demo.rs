@@ -5,12 +5,14 @@ mod services;
 use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 
+use super::admin_client::reachable;
+use super::data_dir;
+use super::failure::Failure;
 use super::output::say;
-use super::remote::reachable;
+use super::runtime::start_runtime;
 use super::serve::{Mode, Process};
-use super::{Failure, data_dir};
 use crate::config::Config;
-use crate::proxy::Listeners;
+use crate::listener::Listeners;
 use crate::token::random;
 
 const CONFIG: &str = include_str!("../../gateway.toml");
@@ -29,10 +31,11 @@ pub fn run(named: Option<&Path>, free_ports: bool) -> Result<(), Failure> {
         return Err(Failure::new("the demo listens on loopback only", "use 127.0.0.1 in every `listen`"));
     }
 
-    let runtime = super::runtime(config.server.threads)?;
+    let runtime = start_runtime(config.server.threads)?;
     let ran = runtime.block_on(async {
         let process = Process::start(config, Mode::Demo).await?;
-        let (config, examples) = (process.gateway.plan().auth.config.clone(), Listeners::new(process.gateway.clone()));
+        let (config, examples) =
+            (process.gateway.active_config().auth.config.clone(), Listeners::new(process.gateway.clone()));
         services::start(&config, &examples)?;
         introduce(&process, &path, &data_dir::ensure_admin_token(&config)?);
         process.wait().await;

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use clap::Args;
 
-use super::Failure;
+use super::failure::Failure;
 use super::output::say;
 use crate::config::{Config, Source};
 

@@ -9,9 +9,11 @@ use arc_swap::ArcSwap;
 use tokio::signal::unix::Signal;
 use tokio::task::spawn_blocking;
 
-use super::sockets::{self, Wanted};
-use super::{Failure, data_dir};
+use super::data_dir;
+use super::failure::Failure;
+use super::sockets::{self, ListenerSetting};
 use crate::config::{Config, ConfigError, read_bounded};
+use crate::listener::Certificates;
 use crate::proxy::{Gateway, Prepared};
 use crate::token::{Id, sha256};
 
@@ -23,27 +25,33 @@ type Digests = BTreeMap<PathBuf, Option<[u8; 32]>>;
 pub struct Reloader {
     gateway: Arc<Gateway>,
     admin_token: Arc<ArcSwap<Id>>,
+    certificates: Arc<ArcSwap<Certificates>>,
     is_demo: bool,
-    listeners: Vec<Wanted>,
+    listeners: Vec<ListenerSetting>,
     applied: Digests,
     /// The last failure. A reload that failed is tried on, since a file that it names may yet appear.
     failure: Option<String>,
 }
 
 impl Reloader {
-    pub fn new(gateway: Arc<Gateway>, admin_token: Arc<ArcSwap<Id>>, is_demo: bool) -> Self {
-        let (config, node) = (gateway.plan().auth.config.clone(), gateway.plan().auth.node.clone());
+    pub fn new(
+        gateway: Arc<Gateway>,
+        admin_token: Arc<ArcSwap<Id>>,
+        certificates: Arc<ArcSwap<Certificates>>,
+        is_demo: bool,
+    ) -> Self {
+        let (config, node) = (gateway.active_config().auth.config.clone(), gateway.active_config().auth.node.clone());
         for outcome in ["ok", "error"] {
             node.metrics.config_reloads.with_label_values(&[outcome]);
         }
         let (listeners, applied) = (sockets::wanted(&config), digests(&config, &Digests::new()));
-        Self { gateway, admin_token, is_demo, listeners, applied, failure: None }
+        Self { gateway, admin_token, certificates, is_demo, listeners, applied, failure: None }
     }
 
     pub async fn run(mut self, mut hangup: Signal) {
         let mut last_seen = self.applied.clone();
         loop {
-            let config = self.gateway.plan().auth.config.clone();
+            let config = self.gateway.active_config().auth.config.clone();
             let is_asked = tokio::select! {
                 _ = hangup.recv() => true,
                 () = tokio::time::sleep(POLL), if config.server.watch_files => false,
@@ -59,11 +67,11 @@ impl Reloader {
 
     async fn reload(&mut self, seen: &Digests, is_asked: bool) {
         let outcome = self.apply().await.map_err(|Failure(cause)| cause);
-        let plan = self.gateway.plan();
-        let count = |outcome| plan.auth.node.metrics.config_reloads.with_label_values(&[outcome]).inc();
+        let active = self.gateway.active_config();
+        let count = |outcome| active.auth.node.metrics.config_reloads.with_label_values(&[outcome]).inc();
         match &outcome {
             Ok(()) => {
-                self.applied = digests(&plan.auth.config, seen);
+                self.applied = digests(&active.auth.config, seen);
                 tracing::info!("the config was reloaded");
                 count("ok");
             }
@@ -78,16 +86,17 @@ impl Reloader {
 
     async fn apply(&self) -> Result<(), Failure> {
         let one_line = |error: ConfigError| Failure(format!("{error:#}"));
-        let plan = self.gateway.plan();
-        let (running, node) = (&plan.auth.config, &plan.auth.node);
+        let active = self.gateway.active_config();
+        let (running, node) = (&active.auth.config, &active.auth.node);
         let path = running.source.path().to_owned();
         let mut config = spawn_blocking(move || Config::load(&path)).await?.map_err(one_line)?;
         if let Some(error) = config.demo_secret.clone().filter(|_| !self.is_demo) {
             return Err(one_line(error));
         }
         let postponed = self.keep_what_needs_a_restart(running, &mut config);
-        node.keyring.check_settings(&config)?;
-        let prepared = Prepared::new(config, &node.metrics, Some(&plan)).map_err(one_line)?;
+        node.generated_keys.check_settings(&config)?;
+        let prepared = Prepared::new(config, &node.metrics, Some(&active)).map_err(one_line)?;
+        let certificates = Certificates::load(&prepared.config).map_err(one_line)?;
         let token = data_dir::ensure_admin_token(&prepared.config)?;
 
         prepared.config.warnings.iter().for_each(|warning| tracing::warn!("{warning:#}"));
@@ -95,6 +104,10 @@ impl Reloader {
             tracing::warn!(setting, "this change needs a restart or an upgrade");
         }
         self.gateway.replace(prepared.start(node.clone()).await);
+        // Without `[tls]` a TLS listener stays until the next restart, and so do its certificates.
+        if let Some(certificates) = certificates {
+            self.certificates.store(Arc::new(certificates));
+        }
         self.admin_token.store(Arc::new(Id::of(&[token.as_bytes()])));
         Ok(())
     }
@@ -115,7 +128,7 @@ impl Reloader {
         ];
         let wanted = sockets::wanted(new);
         let moved = ["server", "tls", "admin", "metrics"].into_iter().filter(|table| {
-            let of = |all: &[Wanted]| all.iter().copied().find(|listener| listener.table == *table);
+            let of = |all: &[ListenerSetting]| all.iter().copied().find(|listener| listener.table == *table);
             of(&self.listeners) != of(&wanted)
         });
         kept.into_iter().flatten().chain(moved.map(|table| format!("{table}.listen"))).collect()

@@ -11,13 +11,16 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
+use super::failure::Failure;
 use super::reload::Reloader;
-use super::sockets::{self, Socket, Wanted};
-use super::{Failure, data_dir, upgrade};
+use super::runtime::start_runtime;
+use super::sockets::{self, ListenerSetting, Socket};
+use super::{data_dir, upgrade};
 use crate::api::{self, Reply};
-use crate::auth::{KeyringError, Node};
+use crate::auth::{GeneratedKeysError, Node};
 use crate::config::Config;
-use crate::proxy::{Gateway, Handler, Listeners, Prepared};
+use crate::listener::{BoundSocket, Certificates, Handler, Listeners};
+use crate::proxy::{Gateway, Prepared};
 use crate::telemetry::{Metrics, start_logging};
 use crate::token::Id;
 
@@ -32,7 +35,7 @@ pub enum Mode {
 }
 
 pub fn run(config: Config, upgrade: bool) -> Result<(), Failure> {
-    let runtime = super::runtime(config.server.threads)?;
+    let runtime = start_runtime(config.server.threads)?;
     let served = runtime.block_on(async {
         Process::start(config, if upgrade { Mode::Upgrade } else { Mode::Serve }).await?.wait().await;
         Ok(())
@@ -89,14 +92,15 @@ impl Process {
 
         let metrics = Arc::new(Metrics::new()?);
         let prepared = Prepared::new(config, &metrics, None)?;
+        let certificates = Arc::new(ArcSwap::from_pointee(Certificates::load(&prepared.config)?.unwrap_or_default()));
         let (wanted, folder) = (sockets::wanted(&prepared.config), prepared.config.server.data_dir.clone());
         let to_bind = wanted.iter().copied().filter(|_| mode != Mode::Upgrade);
-        let mut sockets: Vec<Socket> = to_bind.map(Wanted::bind).collect::<Result<_, _>>()?;
+        let mut sockets: Vec<Socket> = to_bind.map(ListenerSetting::bind).collect::<Result<_, _>>()?;
         let token = data_dir::ensure_admin_token(&prepared.config)?;
         let token = Arc::new(ArcSwap::from_pointee(Id::of(&[token.as_bytes()])));
         let node = open_node(&prepared.config, metrics).await?;
         let gateway = Gateway::new(prepared.start(node).await);
-        let reloader = Reloader::new(gateway.clone(), token.clone(), mode == Mode::Demo);
+        let reloader = Reloader::new(gateway.clone(), token.clone(), certificates.clone(), mode == Mode::Demo);
         if mode == Mode::Upgrade {
             let folder = folder.clone();
             // A process that has been told to stop must not take the sockets and stop with them.
@@ -109,7 +113,7 @@ impl Process {
 
         let (public, private) = (Listeners::new(gateway.clone()), Listeners::new(gateway.clone()));
         let process = Self { gateway, sockets, public, private, stopping: Arc::default(), signals };
-        process.listen(&token)?;
+        process.listen(&token, &certificates)?;
         tokio::spawn(reloader.run(hangup));
         if mode == Mode::Upgrade {
             upgrade::confirm(&folder);
@@ -126,7 +130,7 @@ impl Process {
                 _ = self.signals.quit.recv() => if self.hand_over().await { break true },
             }
         };
-        let server = &self.gateway.plan().auth.config.clone().server;
+        let server = &self.gateway.active_config().auth.config.clone().server;
         let drain = async {
             let mut open = Vec::new();
             if is_handed_over {
@@ -152,15 +156,20 @@ impl Process {
         tracing::info!("stopped");
     }
 
-    fn listen(&self, token: &Arc<ArcSwap<Id>>) -> Result<(), Failure> {
-        let public = self.sockets.iter().filter(|socket| socket.wanted.is_public());
-        self.public
-            .proxy(&public.map(|socket| (socket.address, socket.fd, socket.wanted.is_tls)).collect::<Vec<_>>())?;
+    fn listen(&self, token: &Arc<ArcSwap<Id>>, certificates: &Arc<ArcSwap<Certificates>>) -> Result<(), Failure> {
+        let mut public = Vec::new();
+        for socket in self.sockets.iter().filter(|socket| socket.wanted.is_public()) {
+            let certificates = socket.wanted.is_tls.then(|| certificates.clone());
+            public.push(BoundSocket { address: socket.address, fd: socket.fd, certificates });
+        }
+        self.public.serve_proxy(&public)?;
         for Socket { wanted, address, fd } in self.sockets.iter().copied() {
             let gateway = self.gateway.clone();
             match wanted.table {
-                "admin" => self.private.local(address, fd, Admin { gateway, token: token.clone() })?,
-                "metrics" => self.private.local(address, fd, Health { gateway, stopping: self.stopping.clone() })?,
+                "admin" => self.private.serve_handler(address, fd, Admin { gateway, token: token.clone() })?,
+                "metrics" => {
+                    self.private.serve_handler(address, fd, Health { gateway, stopping: self.stopping.clone() })?
+                }
                 _ => {}
             }
             tracing::info!(listener = wanted.table, %address, tls = wanted.is_tls, "listening");
@@ -169,7 +178,8 @@ impl Process {
     }
 
     async fn hand_over(&self) -> bool {
-        let (folder, sockets) = (self.gateway.plan().auth.config.server.data_dir.clone(), self.sockets.clone());
+        let (folder, sockets) =
+            (self.gateway.active_config().auth.config.server.data_dir.clone(), self.sockets.clone());
         let handed = spawn_blocking(move || upgrade::hand_over(&folder, &sockets)).await;
         match handed.unwrap_or_else(|error| Err(error.into())) {
             Ok(()) => tracing::info!("the new process has the sockets; draining"),
@@ -187,13 +197,13 @@ async fn open_node(config: &Config, metrics: Arc<Metrics>) -> Result<Arc<Node>, 
         data_dir::prepare(&config.server.data_dir)?;
     }
     let node = Node::open(config, metrics)?;
-    match node.keyring.prepare().await {
+    match node.generated_keys.prepare().await {
         // Redis may come up after the gateway, which is unready until then.
-        Err(KeyringError::Store(crate::store::StoreError::Unavailable(_))) if config.store.is_redis() => {}
+        Err(GeneratedKeysError::Store(crate::store::StoreError::Unavailable(_))) if config.store.is_redis() => {}
         outcome => outcome?,
     }
     let kept = node.clone();
-    tokio::spawn(async move { kept.keyring.keep().await });
+    tokio::spawn(async move { kept.generated_keys.keep().await });
     Ok(node)
 }
 
@@ -204,7 +214,7 @@ struct Admin {
 
 impl Handler for Admin {
     async fn answer(&self, request: &Parts, body: &[u8], request_id: &str) -> Reply {
-        api::admin(&self.gateway.plan().auth, &self.token.load_full(), request, body, request_id).await
+        api::admin(&self.gateway.active_config().auth, &self.token.load_full(), request, body, request_id).await
     }
 }
 
@@ -215,6 +225,6 @@ struct Health {
 
 impl Handler for Health {
     async fn answer(&self, request: &Parts, _: &[u8], _: &str) -> Reply {
-        api::health(&self.gateway.plan().auth, request.uri.path(), self.stopping.load(Ordering::Relaxed))
+        api::health(&self.gateway.active_config().auth, request.uri.path(), self.stopping.load(Ordering::Relaxed))
     }
 }

@@ -6,12 +6,12 @@ use std::os::fd::{IntoRawFd, RawFd};
 
 use nix::sys::socket::{Backlog, listen};
 
-use super::Failure;
+use super::failure::Failure;
 use crate::config::Config;
 
 /// A listener as the config asks for it.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Wanted {
+pub struct ListenerSetting {
     /// The table whose `listen` names it.
     pub table: &'static str,
     pub address: SocketAddr,
@@ -20,13 +20,13 @@ pub struct Wanted {
 
 #[derive(Clone, Copy)]
 pub struct Socket {
-    pub wanted: Wanted,
+    pub wanted: ListenerSetting,
     /// With the real port, where the config says 0.
     pub address: SocketAddr,
     pub fd: RawFd,
 }
 
-pub fn wanted(config: &Config) -> Vec<Wanted> {
+pub fn wanted(config: &Config) -> Vec<ListenerSetting> {
     let own_tls_port = config.tls.as_ref().and_then(|tls| tls.listen);
     let listeners = [
         ("server", Some(config.server.listen), config.tls.is_some() && own_tls_port.is_none()),
@@ -36,11 +36,11 @@ pub fn wanted(config: &Config) -> Vec<Wanted> {
     ];
     listeners
         .into_iter()
-        .filter_map(|(table, address, is_tls)| Some(Wanted { table, address: address?, is_tls }))
+        .filter_map(|(table, address, is_tls)| Some(ListenerSetting { table, address: address?, is_tls }))
         .collect()
 }
 
-impl Wanted {
+impl ListenerSetting {
     pub fn bind(self) -> Result<Socket, Failure> {
         let bound = TcpListener::bind(self.address).and_then(|listener| {
             listener.set_nonblocking(true)?;

@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use pingora_core::server::Fds;
 
-use super::sockets::{Socket, Wanted};
-use super::{Failure, data_dir};
+use super::data_dir;
+use super::failure::Failure;
+use super::sockets::{ListenerSetting, Socket};
 
 const WAIT_FOR_OLD: Duration = Duration::from_secs(60);
 const WAIT_FOR_NEW: Duration = Duration::from_secs(10);
@@ -15,7 +16,7 @@ const WAIT_FOR_NEW: Duration = Duration::from_secs(10);
 const MAX_PATH: usize = 103;
 
 /// The new process's side. Blocks. A listener that the old process lacks is bound afresh.
-pub fn inherit(folder: &Path, wanted: &[Wanted]) -> Result<Vec<Socket>, Failure> {
+pub fn inherit(folder: &Path, wanted: &[ListenerSetting]) -> Result<Vec<Socket>, Failure> {
     let (path, started, mut inherited) = (socket_path(folder)?, Instant::now(), Fds::new());
     data_dir::prepare(folder)?;
     tracing::info!("waiting for the running gateway to get SIGQUIT");
@@ -27,7 +28,7 @@ pub fn inherit(folder: &Path, wanted: &[Wanted]) -> Result<Vec<Socket>, Failure>
         std::thread::sleep(Duration::from_millis(50));
     }
     let (names, fds) = inherited.serialize();
-    let find = |wanted: Wanted| {
+    let find = |wanted: ListenerSetting| {
         let mut offered = names.iter().zip(&fds);
         offered.find_map(|(name, fd)| {
             Some(Socket { wanted, address: name.strip_prefix(&label(wanted))?.parse().ok()?, fd: *fd })
@@ -57,7 +58,7 @@ pub fn hand_over(folder: &Path, sockets: &[Socket]) -> Result<(), Failure> {
     if fs::remove_file(&receipt).is_ok() || !is_sent { Err(nobody()) } else { Ok(()) }
 }
 
-fn label(wanted: Wanted) -> String {
+fn label(wanted: ListenerSetting) -> String {
     format!("{}|{}|", wanted.table, wanted.address)
 }
 

@@ -3,7 +3,8 @@
 use serde::Deserialize;
 use url::Url;
 
-use super::problem::{At, Checker, Problem};
+use super::checker::Checker;
+use super::problem::{At, Problem};
 use super::units::Span;
 
 #[derive(Debug, Deserialize)]

@@ -4,7 +4,9 @@ use std::path::Path;
 
 use url::{Host, Url};
 
-use super::problem::{At, Checker, Problem};
+use super::checker::Checker;
+use super::header_text::check_host_header;
+use super::problem::{At, Problem};
 use super::units::Span;
 
 /// How to reach a service that the gateway calls.
@@ -16,16 +18,20 @@ pub struct Endpoint {
     pub timeout: std::time::Duration,
 }
 
-impl Endpoint {
-    pub(super) fn check(
-        checker: &mut Checker,
-        table: &At,
-        (key, url): (&str, &Url),
-        ca_file: Option<&Path>,
-        host: &Option<String>,
-        timeout: Span,
-    ) -> Result<Self, Problem> {
-        let at = table.key(key);
+/// An endpoint as its table writes it.
+pub(super) struct EndpointSettings<'a> {
+    /// The name of the setting that holds the URL.
+    pub url_key: &'a str,
+    pub url: &'a Url,
+    pub ca_file: Option<&'a Path>,
+    pub host: Option<&'a str>,
+    pub timeout: Span,
+}
+
+impl EndpointSettings<'_> {
+    pub fn check(self, checker: &mut Checker, table: &At) -> Result<Endpoint, Problem> {
+        let Self { url_key, url, ca_file, host, timeout } = self;
+        let at = table.key(url_key);
         at.require(matches!(url.scheme(), "http" | "https"), "this is not an HTTP URL", "start it with https://")?;
         at.require(
             url.username().is_empty() && url.password().is_none(),
@@ -41,12 +47,12 @@ impl Endpoint {
             let cause = "anyone on the network path can read and forge plain HTTP";
             checker.warnings.push(at.problem(cause, "use https, with `ca_file` for a private CA"));
         }
-        super::upstream::check_host_header(host.as_deref(), &table.key("host"))?;
+        check_host_header(host, &table.key("host"))?;
         table.key("timeout").require_positive(timeout.ms())?;
-        Ok(Self {
+        Ok(Endpoint {
             url: url.clone(),
             ca_pem: checker.read_optional(ca_file, &table.key("ca_file"))?,
-            host: host.clone(),
+            host: host.map(str::to_owned),
             timeout: timeout.duration(),
         })
     }

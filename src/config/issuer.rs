@@ -1,51 +1,30 @@
 //! `[issuers.*]`: sources of tokens that local keys verify.
 
-use std::path::PathBuf;
-use std::sync::Arc;
-
 use serde::Deserialize;
 use url::Url;
 
-use super::problem::{At, Checker, Problem};
-use super::trust::Policies;
-use super::units::{Span, one_or_more};
-use super::{Algorithm, Endpoint, Secret, Trust};
+use super::algorithm::Algorithm;
+use super::checker::Checker;
+use super::policy::Policies;
+use super::problem::{At, Problem};
+use super::secret::Secret;
+use super::trust::token_source_table;
+use super::units::{OneOrMore, Span};
 
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
-#[cfg_attr(test, derive(schemars::JsonSchema))]
-#[serde(default, deny_unknown_fields)]
-pub struct Issuer {
-    iss: Option<String>,
-    #[serde(deserialize_with = "one_or_more")]
-    #[cfg_attr(test, schemars(with = "super::schema::OneOrMore"))]
-    audience: Vec<String>,
-    pub algorithms: Vec<Algorithm>,
-    pub secret: Option<Secret>,
-    allow_weak_secret: bool,
-    pub public_key: Option<Secret>,
-    pub jwks_url: Option<Url>,
-    pub discovery_url: Option<Url>,
-    pub refresh_every: Span,
-    pub keep_keys_for: Span,
-    ca_file: Option<PathBuf>,
-    host: Option<String>,
-    timeout: Span,
-    subject_claim: String,
-    subject_prefix: String,
-    device_type_claim: Option<String>,
-    adopt: Option<String>,
-    #[serde(deserialize_with = "one_or_more")]
-    #[cfg_attr(test, schemars(with = "super::schema::OneOrMore"))]
-    exchange: Vec<String>,
-    /// The client ids that logout tokens may be addressed to. Empty turns back-channel logout off.
-    #[serde(deserialize_with = "one_or_more")]
-    #[cfg_attr(test, schemars(with = "super::schema::OneOrMore"))]
-    pub logout_audience: Vec<String>,
-    pub logout_ends: LogoutEnds,
-    #[serde(skip)]
-    pub trust: Arc<Trust>,
-    #[serde(skip)]
-    pub endpoint: Option<Endpoint>,
+token_source_table! {
+    pub struct Issuer {
+        pub algorithms: Vec<Algorithm> = Vec::new(),
+        pub secret: Option<Secret> = None,
+        allow_weak_secret: bool = false,
+        pub public_key: Option<Secret> = None,
+        pub jwks_url: Option<Url> = None,
+        pub discovery_url: Option<Url> = None,
+        pub refresh_every: Span = Span::minutes(5),
+        pub keep_keys_for: Span = Span::days(1),
+        /// The client ids that logout tokens may be addressed to. Empty turns back-channel logout off.
+        pub logout_audience: OneOrMore = OneOrMore::default(),
+        pub logout_ends: LogoutEnds = LogoutEnds::Session,
+    }
 }
 
 /// What a logout token ends when it names both a session and a user.
@@ -58,35 +37,6 @@ pub enum LogoutEnds {
     User,
 }
 
-impl Default for Issuer {
-    fn default() -> Self {
-        Self {
-            iss: None,
-            audience: Vec::new(),
-            algorithms: Vec::new(),
-            secret: None,
-            allow_weak_secret: false,
-            public_key: None,
-            jwks_url: None,
-            discovery_url: None,
-            refresh_every: Span::minutes(5),
-            keep_keys_for: Span::days(1),
-            ca_file: None,
-            host: None,
-            timeout: Span::seconds(3),
-            subject_claim: "sub".to_owned(),
-            subject_prefix: String::new(),
-            device_type_claim: None,
-            adopt: None,
-            exchange: Vec::new(),
-            logout_audience: Vec::new(),
-            logout_ends: LogoutEnds::Session,
-            trust: Arc::default(),
-            endpoint: None,
-        }
-    }
-}
-
 impl Issuer {
     pub(super) fn check(&mut self, checker: &mut Checker, name: &str, policies: &Policies) -> Result<(), Problem> {
         let at = At::of(["issuers", name]);
@@ -97,8 +47,7 @@ impl Issuer {
             (None, Some(key), None, None) => key.resolve(checker, &at.key("public_key"))?,
             (None, None, Some(url), None) | (None, None, None, Some(url)) => {
                 let key = if self.jwks_url.is_some() { "jwks_url" } else { "discovery_url" };
-                self.endpoint =
-                    Some(Endpoint::check(checker, &at, (key, url), self.ca_file.as_deref(), &self.host, self.timeout)?);
+                self.endpoint = Some(self.endpoint_at(key, url).check(checker, &at)?);
                 if self.audience.is_empty() {
                     checker.warnings.push(at.problem(
                         "without `audience`, a token that this provider made for any other application is accepted",
@@ -121,17 +70,7 @@ impl Issuer {
             "this is out of range",
             "make it at least \"1s\" and shorter than keep_keys_for",
         )?;
-        let trust = Trust {
-            name: name.to_owned(),
-            iss: self.iss.clone(),
-            audience: self.audience.clone(),
-            subject_claim: self.subject_claim.clone(),
-            subject_prefix: self.subject_prefix.clone(),
-            device_type_claim: self.device_type_claim.clone(),
-            adopt: self.adopt.clone(),
-            exchange: self.exchange.clone(),
-        };
-        self.trust = trust.check(&at, policies)?;
+        self.trust = self.unchecked_trust(name).check(&at, policies)?;
         Ok(())
     }
 }

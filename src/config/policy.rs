@@ -1,14 +1,21 @@
 //! `[policies.*]`: how a session is renewed, how long it lasts and how many a user may have.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
 use serde::Deserialize;
 
-use super::problem::{At, Checker, Problem};
+use super::checker::Checker;
+use super::limits::Limits;
+use super::problem::{At, Problem};
+use super::tokens::Tokens;
 use super::units::Span;
-use super::{Limits, Tokens};
 use crate::clock::{MINUTE, Millis};
 
-pub const DEFAULT: &str = "default";
+pub const DEFAULT_POLICY: &str = "default";
 const OTHER_DEVICE: &str = "other";
+
+pub(super) type Policies = BTreeMap<String, Arc<Policy>>;
 
 #[derive(Clone, Debug, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]

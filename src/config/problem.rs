@@ -1,7 +1,7 @@
 //! What is wrong with a file, where, and what to do about it.
 
 use std::fmt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 /// The path of keys that leads to a setting. Array positions are their decimal index.
 #[derive(Clone, Debug, Default)]
@@ -75,40 +75,6 @@ impl fmt::Display for ConfigError {
         // `{:#}` keeps it on one line, for logs.
         let gap = if f.alternate() { "; " } else { "\n  " };
         write!(f, ": {}{gap}help: {}", self.cause, self.remedy)
-    }
-}
-
-/// What the checks of the sections share and collect.
-pub(super) struct Checker {
-    folder: PathBuf,
-    pub files: Vec<PathBuf>,
-    pub warnings: Vec<Problem>,
-    pub demo_secret: Option<Problem>,
-}
-
-impl Checker {
-    pub fn new(folder: PathBuf) -> Self {
-        Self { folder, files: Vec::new(), warnings: Vec::new(), demo_secret: None }
-    }
-
-    pub fn path(&self, relative: &Path) -> PathBuf {
-        self.folder.join(relative)
-    }
-
-    pub fn read(&mut self, relative: &Path, at: &At) -> Result<Vec<u8>, Problem> {
-        let path = self.path(relative);
-        let bytes = super::source::read_bounded(&path).map_err(|error| {
-            at.problem(
-                format!("cannot read {}: {error}", path.display()),
-                "check the path, which is relative to the config file, and its permissions",
-            )
-        })?;
-        self.files.push(path);
-        Ok(super::source::as_plain_text(bytes))
-    }
-
-    pub fn read_optional(&mut self, relative: Option<&Path>, at: &At) -> Result<Option<Vec<u8>>, Problem> {
-        relative.map(|path| self.read(path, at)).transpose()
     }
 }
 

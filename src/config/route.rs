@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use http::{HeaderName, Method};
+use http::Method;
 use serde::Deserialize;
 
-use super::Config;
+use super::header_text::{check_challenge_word, check_own_header};
+use super::policy::Policies;
 use super::problem::{At, Problem};
-use super::units::one_or_more;
-use super::units::{Rate, Span};
+use super::units::{OneOrMore, Rate, Span};
+use super::upstream::Upstream;
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
@@ -18,20 +19,14 @@ pub struct Route {
     pub name: String,
     pub host: Option<String>,
     pub path: String,
-    #[serde(deserialize_with = "one_or_more")]
-    #[cfg_attr(test, schemars(with = "super::schema::OneOrMore"))]
-    pub methods: Vec<String>,
+    pub methods: OneOrMore,
     pub strip_prefix: bool,
     /// Unset only on routes that exist for `/auth/verify`.
     pub upstream: Option<String>,
     pub auth: AuthMode,
     pub login: Option<String>,
-    #[serde(deserialize_with = "one_or_more")]
-    #[cfg_attr(test, schemars(with = "super::schema::OneOrMore"))]
-    pub policies: Vec<String>,
-    #[serde(deserialize_with = "one_or_more")]
-    #[cfg_attr(test, schemars(with = "super::schema::OneOrMore"))]
-    pub scopes: Vec<String>,
+    pub policies: OneOrMore,
+    pub scopes: OneOrMore,
     pub claims: BTreeMap<String, ClaimRule>,
     pub step_up: Option<StepUpRule>,
     pub grants_step_up: bool,
@@ -77,9 +72,8 @@ impl<'de> Deserialize<'de> for ClaimRule {
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct StepUpRule {
-    #[serde(default, deserialize_with = "one_or_more")]
-    #[cfg_attr(test, schemars(with = "super::schema::OneOrMore"))]
-    pub acr: Vec<String>,
+    #[serde(default)]
+    pub acr: OneOrMore,
     #[serde(default = "five_minutes")]
     pub max_age: Span,
 }
@@ -94,6 +88,13 @@ fn five_minutes() -> Span {
 pub struct RateLimit {
     pub per_address: Option<Rate>,
     pub per_user: Option<Rate>,
+}
+
+/// The other tables that a route refers to.
+pub(super) struct RouteSurroundings<'a> {
+    pub upstreams: &'a BTreeMap<String, Upstream>,
+    pub policies: &'a Policies,
+    pub has_forward_auth: bool,
 }
 
 impl Route {
@@ -111,7 +112,7 @@ impl Route {
             && (other.step_up.is_none() || self.step_up == other.step_up)
     }
 
-    fn normalise(&mut self) {
+    pub(super) fn normalise(&mut self) {
         if let Some(host) = &mut self.host {
             *host = host.trim_end_matches('.').to_ascii_lowercase();
         }
@@ -128,7 +129,7 @@ impl Route {
         }
     }
 
-    fn check_match(&self, at: &At) -> Result<(), Problem> {
+    pub(super) fn check_match(&self, at: &At) -> Result<(), Problem> {
         let odd_segment = self.path.split('/').skip(1).any(|segment| matches!(segment, "" | "." | ".."));
         at.key("path").require(
             self.path == "/"
@@ -154,11 +155,11 @@ impl Route {
         )
     }
 
-    fn check_rules(&self, at: &At, config: &Config) -> Result<(), Problem> {
+    pub(super) fn check_rules(&self, at: &At, config: &RouteSurroundings<'_>) -> Result<(), Problem> {
         match &self.upstream {
             Some(name) => at.key("upstream").require_known("upstreams", name, config.upstreams.keys())?,
             None => at.require(
-                config.server.forward_auth.is_some() && self.login.is_none() && !self.refresh_relay,
+                config.has_forward_auth && self.login.is_none() && !self.refresh_relay,
                 "the route has no upstream",
                 "add upstream = \"...\"; only routes for server.forward_auth go without one",
             )?,
@@ -166,7 +167,7 @@ impl Route {
         if let Some(name) = &self.login {
             at.key("login").require_known("policies", name, config.policies.keys())?;
         }
-        for name in &self.policies {
+        for name in self.policies.iter() {
             at.key("policies").require_known("policies", name, config.policies.keys())?;
         }
         let needs_token = [
@@ -196,78 +197,18 @@ impl Route {
         if let Some(timeout) = self.response_timeout {
             at.key("response_timeout").require_positive(timeout.ms())?;
         }
-        for scope in &self.scopes {
+        for scope in self.scopes.iter() {
             check_challenge_word(scope, &at.key("scopes"))?;
         }
-        for acr in self.step_up.iter().flat_map(|rule| &rule.acr) {
+        for acr in self.step_up.iter().flat_map(|rule| rule.acr.iter()) {
             check_challenge_word(acr, &at.key("step_up"))?;
         }
         self.claim_headers.keys().try_for_each(|name| check_own_header(name, &at.key("claim_headers").key(name)))
     }
 
-    fn overlaps(&self, other: &Self) -> bool {
+    pub(super) fn overlaps(&self, other: &Self) -> bool {
         let same_methods = (self.methods.is_empty() && other.methods.is_empty())
             || self.methods.iter().any(|method| other.methods.contains(method));
         self.host == other.host && self.path == other.path && same_methods
     }
-}
-
-pub(super) fn check_all(config: &mut Config) -> Result<(), Problem> {
-    let at = At::of(["routes"]);
-    at.require(
-        !config.routes.is_empty(),
-        "there is no route",
-        "add a [[routes]] table with `path` and `upstream`, and an [upstreams.NAME] table with `servers`",
-    )?;
-    config.routes.iter_mut().for_each(Route::normalise);
-    for (index, route) in config.routes.iter().enumerate() {
-        let at = at.key(index);
-        route.check_match(&at)?;
-        route.check_rules(&at, config)?;
-        at.key("path").require(
-            !config.routes[..index].iter().any(|earlier| earlier.overlaps(route)),
-            "an earlier route has the same host, path and method",
-            "merge the two, or part them with `host` or `methods`",
-        )?;
-    }
-    Ok(())
-}
-
-/// A header that the operator names must not be one that HTTP or the gateway gives a meaning.
-pub(super) fn check_own_header(name: &str, at: &At) -> Result<(), Problem> {
-    const TAKEN: [&str; 16] = [
-        "authorization",
-        "connection",
-        "content-length",
-        "content-type",
-        "cookie",
-        "expect",
-        "forwarded",
-        "host",
-        "te",
-        "transfer-encoding",
-        "upgrade",
-        "x-device-type",
-        "x-real-ip",
-        "x-request-id",
-        "x-session-id",
-        "x-user-id",
-    ];
-    let name = HeaderName::try_from(name)
-        .map_err(|_| at.problem("this is not a header name", "use ASCII letters, digits and `-`"))?;
-    let name = name.as_str().replace('_', "-");
-    at.require(
-        !TAKEN.contains(&name.as_str()) && !name.starts_with("x-forwarded-"),
-        "HTTP or the gateway already uses this header",
-        "choose another name",
-    )
-}
-
-/// Scopes and `acr` values are quoted in `WWW-Authenticate` (RFC 6750 section 3).
-pub(super) fn check_challenge_word(word: &str, at: &At) -> Result<(), Problem> {
-    at.require(
-        !word.is_empty() && word.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"\\".contains(&byte)),
-        "a value here is one word of printable ASCII, without quotes or backslashes",
-        "write several values as a list",
-    )
 }

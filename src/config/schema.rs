@@ -8,12 +8,11 @@ use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde_json::{Value, json};
 
+use super::file::Config;
 use super::route::ClaimRule;
+use super::secret::{Secret, SecretSource};
 use super::server::Network;
-use super::units::{Rate, Size, Span};
-use super::{Config, Secret};
-
-pub struct OneOrMore;
+use super::units::{OneOrMore, Rate, Size, Span};
 
 macro_rules! written_as {
     ($($kind:ty: $schema:tt,)+) => {$(
@@ -93,7 +92,7 @@ fn the_schema_and_the_manual_have_every_setting_and_no_other() {
     let mut rows = documented(&std::fs::read_to_string(docs.join("configuration.md")).unwrap());
     describe(&mut schema, "", &mut rows);
     assert_eq!(rows, BTreeMap::new(), "these are not settings");
-    let table = generator().subschema_for::<super::secret::Origin>();
+    let table = generator().subschema_for::<SecretSource>();
     (schema["title"], schema["definitions"]) =
         (json!("gateway.toml"), json!({ "secret": { "anyOf": [{ "type": "string" }, table] } }));
 

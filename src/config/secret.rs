@@ -8,7 +8,8 @@ use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use serde::de::{Error, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
-use super::problem::{At, Checker, Problem};
+use super::checker::Checker;
+use super::problem::{At, Problem};
 
 /// Marks the secrets that are published in the repository's `gateway.toml`.
 const DEMO_PREFIX: &[u8] = b"tokenward-demo-";
@@ -16,14 +17,14 @@ const FORMS: &str = "write a string, { env = \"NAME\" }, { file = \"path\" } or 
 
 #[derive(Clone, PartialEq, Eq)]
 pub struct Secret {
-    origin: Origin,
+    source: SecretSource,
     bytes: Vec<u8>,
 }
 
 #[derive(Clone, Default, PartialEq, Eq, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
-pub(super) struct Origin {
+pub(super) struct SecretSource {
     env: Option<String>,
     file: Option<PathBuf>,
     value: Option<String>,
@@ -49,7 +50,7 @@ impl Secret {
     }
 
     pub(super) fn resolve(&mut self, checker: &mut Checker, at: &At) -> Result<(), Problem> {
-        let mut bytes = match (&self.origin.value, &self.origin.env, &self.origin.file) {
+        let mut bytes = match (&self.source.value, &self.source.env, &self.source.file) {
             (Some(value), None, None) => value.clone().into_bytes(),
             (None, Some(name), None) => env::var_os(name)
                 .ok_or_else(|| {
@@ -68,7 +69,7 @@ impl Secret {
             }
             _ => return Err(at.problem("a secret needs exactly one source", FORMS)),
         };
-        if let Some(encoding) = self.origin.encoding {
+        if let Some(encoding) = self.source.encoding {
             bytes.retain(|byte| !byte.is_ascii_whitespace());
             let decoded = match encoding {
                 Encoding::Base64 => lenient_base64(&bytes),
@@ -141,24 +142,24 @@ impl fmt::Debug for Secret {
 
 impl<'de> Deserialize<'de> for Secret {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        input.deserialize_any(OriginVisitor).map(|origin| Self { origin, bytes: Vec::new() })
+        input.deserialize_any(SourceVisitor).map(|source| Self { source, bytes: Vec::new() })
     }
 }
 
-struct OriginVisitor;
+struct SourceVisitor;
 
-impl<'de> Visitor<'de> for OriginVisitor {
-    type Value = Origin;
+impl<'de> Visitor<'de> for SourceVisitor {
+    type Value = SecretSource;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(FORMS.trim_start_matches("write "))
     }
 
-    fn visit_str<E: Error>(self, value: &str) -> Result<Origin, E> {
-        Ok(Origin { value: Some(value.to_owned()), ..Origin::default() })
+    fn visit_str<E: Error>(self, value: &str) -> Result<SecretSource, E> {
+        Ok(SecretSource { value: Some(value.to_owned()), ..SecretSource::default() })
     }
 
-    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Origin, A::Error> {
-        Origin::deserialize(serde::de::value::MapAccessDeserializer::new(map))
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<SecretSource, A::Error> {
+        SecretSource::deserialize(serde::de::value::MapAccessDeserializer::new(map))
     }
 }

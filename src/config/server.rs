@@ -8,9 +8,10 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use url::Url;
 
-use super::problem::{At, Checker, Problem};
+use super::checker::Checker;
+use super::problem::{At, Problem};
+use super::secret::Secret;
 use super::units::Span;
-use super::{Config, Secret};
 
 #[derive(Debug, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
@@ -180,11 +181,11 @@ impl Admin {
 #[derive(Debug, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
-pub struct Metrics {
+pub struct MetricsListener {
     pub listen: SocketAddr,
 }
 
-impl Default for Metrics {
+impl Default for MetricsListener {
     fn default() -> Self {
         Self { listen: loopback(9464) }
     }
@@ -221,19 +222,6 @@ pub enum LogLevel {
     Warn,
     Info,
     Debug,
-}
-
-pub(super) fn check_distinct_listeners(config: &Config) -> Result<(), Problem> {
-    let mut listeners =
-        vec![("server", config.server.listen), ("admin", config.admin.listen), ("metrics", config.metrics.listen)];
-    listeners.extend(config.tls.as_ref().and_then(|tls| tls.listen).map(|listen| ("tls", listen)));
-    for (index, (table, address)) in listeners.iter().enumerate() {
-        if let Some((other, _)) = listeners[..index].iter().find(|(_, taken)| taken == address && address.port() != 0) {
-            let cause = format!("{other}.listen has the same address");
-            return Err(At::of([*table, "listen"]).problem(cause, "give each listener its own port"));
-        }
-    }
-    Ok(())
 }
 
 fn loopback(port: u16) -> SocketAddr {

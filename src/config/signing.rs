@@ -1,66 +1,13 @@
-//! The gateway's own tokens and who may ask about them: `[tokens]`, `[signing]` and `[clients.*]`.
+//! `[signing]`: the keys that sign the gateway's own tokens.
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
-use super::problem::{At, Checker, Problem};
-use super::units::{Size, Span};
-use super::{Secret, Store};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
-#[cfg_attr(test, derive(schemars::JsonSchema))]
-pub enum Algorithm {
-    HS256,
-    HS384,
-    HS512,
-    RS256,
-    RS384,
-    RS512,
-    PS256,
-    PS384,
-    PS512,
-    ES256,
-    ES384,
-    ES512,
-    #[serde(alias = "Ed25519")]
-    EdDSA,
-}
-
-impl Algorithm {
-    pub fn named(name: &str) -> Option<Self> {
-        Self::deserialize(serde::de::value::StrDeserializer::<serde::de::value::Error>::new(name)).ok()
-    }
-
-    pub fn is_hmac(self) -> bool {
-        matches!(self, Self::HS256 | Self::HS384 | Self::HS512)
-    }
-}
-
-#[derive(Debug, Deserialize)]
-#[cfg_attr(test, derive(schemars::JsonSchema))]
-#[serde(default, deny_unknown_fields)]
-pub struct Tokens {
-    pub leeway: Span,
-    pub header: Option<String>,
-    /// Foreign tokens older than this are refused, so a revocation need be kept no longer.
-    pub max_age: Span,
-    pub cache_size: Size,
-}
-
-impl Default for Tokens {
-    fn default() -> Self {
-        Self { leeway: Span::seconds(30), header: None, max_age: Span::days(366), cache_size: Size::mib(64) }
-    }
-}
-
-impl Tokens {
-    pub(super) fn check(&self) -> Result<(), Problem> {
-        let at = At::of(["tokens"]);
-        if let Some(header) = &self.header {
-            super::route::check_own_header(header, &at.key("header"))?;
-        }
-        at.key("max_age").require_positive(self.max_age.ms())
-    }
-}
+use super::algorithm::Algorithm;
+use super::checker::Checker;
+use super::problem::{At, Problem};
+use super::secret::Secret;
+use super::store::Store;
+use super::units::Span;
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
@@ -168,12 +115,4 @@ impl SuppliedKey {
             "HS256, HS384 and HS512 go with `secret`, the others with `private_key`",
         )
     }
-}
-
-/// A service that may call `/auth/introspect`.
-#[derive(Debug, Deserialize)]
-#[cfg_attr(test, derive(schemars::JsonSchema))]
-#[serde(deny_unknown_fields)]
-pub struct Client {
-    pub secret: Secret,
 }

@@ -5,9 +5,12 @@ use std::path::PathBuf;
 use serde::Deserialize;
 use url::Url;
 
-use super::problem::{At, Checker, Problem};
+use super::checker::Checker;
+use super::endpoint::{Endpoint, EndpointSettings};
+use super::header_text::check_challenge_word;
+use super::problem::{At, Problem};
+use super::secret::Secret;
 use super::units::Span;
-use super::{Endpoint, Secret};
 
 #[derive(Debug, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
@@ -51,12 +54,13 @@ impl StepUp {
         let Some(url) = &self.webhook_url else {
             return Err(at.problem("`webhook_url` is missing", "add the URL of the service that sends the codes"));
         };
-        self.endpoint =
-            Some(Endpoint::check(checker, &at, ("webhook_url", url), self.ca_file.as_deref(), &None, self.timeout)?);
+        let ca_file = self.ca_file.as_deref();
+        let endpoint = EndpointSettings { url_key: "webhook_url", url, ca_file, host: None, timeout: self.timeout };
+        self.endpoint = Some(endpoint.check(checker, &at)?);
         if let Some(token) = &mut self.webhook_token {
             token.resolve_text(checker, &at.key("webhook_token"))?;
         }
-        super::route::check_challenge_word(&self.acr, &at.key("acr"))?;
+        check_challenge_word(&self.acr, &at.key("acr"))?;
         at.key("code_ttl").require_positive(self.code_ttl.ms())?;
         at.key("max_guesses").require_positive(self.max_guesses.into())?;
         at.key("max_sends").require_positive(self.max_sends.into())?;

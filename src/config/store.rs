@@ -5,8 +5,9 @@ use std::path::PathBuf;
 use serde::Deserialize;
 use url::Url;
 
-use super::Secret;
-use super::problem::{At, Checker, Problem};
+use super::checker::Checker;
+use super::problem::{At, Problem};
+use super::secret::Secret;
 use super::units::{Size, Span};
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]

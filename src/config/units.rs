@@ -126,15 +126,35 @@ impl<'de> Deserialize<'de> for Rate {
     }
 }
 
-pub(super) fn one_or_more<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
-    #[derive(Deserialize)]
-    #[serde(untagged, expecting = "this is neither a string nor a list of strings\nput each value in quotes")]
-    enum Strings {
-        One(String),
-        More(Vec<String>),
+/// A list of strings. A list of one may be written without its brackets.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct OneOrMore(Vec<String>);
+
+impl<'de> Deserialize<'de> for OneOrMore {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        #[derive(Deserialize)]
+        #[serde(untagged, expecting = "this is neither a string nor a list of strings\nput each value in quotes")]
+        enum Written {
+            One(String),
+            More(Vec<String>),
+        }
+        Ok(match Written::deserialize(input)? {
+            Written::One(one) => Self(vec![one]),
+            Written::More(more) => Self(more),
+        })
     }
-    Ok(match Strings::deserialize(input)? {
-        Strings::One(one) => vec![one],
-        Strings::More(more) => more,
-    })
+}
+
+impl std::ops::Deref for OneOrMore {
+    type Target = Vec<String>;
+
+    fn deref(&self) -> &Vec<String> {
+        &self.0
+    }
+}
+
+impl std::ops::DerefMut for OneOrMore {
+    fn deref_mut(&mut self) -> &mut Vec<String> {
+        &mut self.0
+    }
 }

@@ -5,14 +5,16 @@ use std::path::PathBuf;
 use http::uri::{Authority, PathAndQuery};
 use serde::Deserialize;
 
-use super::problem::{At, Checker, Problem};
+use super::checker::Checker;
+use super::header_text::check_host_header;
+use super::problem::{At, Problem};
 use super::units::Span;
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
 pub struct Upstream {
-    pub servers: Vec<Server>,
+    pub servers: Vec<UpstreamServer>,
     pub protocol: Protocol,
     pub tls: bool,
     pub server_name: Option<String>,
@@ -30,7 +32,7 @@ pub struct Upstream {
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(untagged, expecting = "this is not a server\nwrite \"host:port\" or { address = \"host:port\", weight = 2 }")]
-pub enum Server {
+pub enum UpstreamServer {
     Plain(String),
     Weighted(Weighted),
 }
@@ -43,7 +45,7 @@ pub struct Weighted {
     weight: usize,
 }
 
-impl Server {
+impl UpstreamServer {
     pub fn address(&self) -> &str {
         match self {
             Self::Plain(address) | Self::Weighted(Weighted { address, .. }) => address,
@@ -158,12 +160,4 @@ impl HealthCheck {
         at.key("failures").require_positive(self.failures.into())?;
         at.key("successes").require_positive(self.successes.into())
     }
-}
-
-pub(super) fn check_host_header(host: Option<&str>, at: &At) -> Result<(), Problem> {
-    at.require(
-        host.is_none_or(|host| host.parse::<Authority>().is_ok() && !host.contains('@')),
-        "this is not a host name",
-        "write it like \"login.example.com\", with no scheme or path",
-    )
 }

@@ -14,48 +14,52 @@ use pingora_core::{Error, ErrorSource, ErrorType, Result};
 use pingora_http::{RequestHeader, ResponseHeader};
 use pingora_proxy::{FailToProxy, ProxyHttp, Session};
 
-use super::exchange::Exchange;
-use super::gate::{self, Outcome};
-use super::{Gateway, direct, outbound, response, watchdog};
+use super::admission::decision::{Admission, admit};
+use super::forwarding::small_request::forward_directly;
+use super::gateway::Gateway;
+use super::request_state::RequestState;
+use super::response::head::{finish_upstream_head, send_reply};
+use super::rewriting::request_head::rewrite_request;
+use super::watchdog;
 use crate::auth::{Reason, Refusal};
+use crate::upstream::{AttemptFailure, describe_error, may_retry};
 
 pub struct Proxy(pub Arc<Gateway>);
 
 #[async_trait]
 impl ProxyHttp for Proxy {
-    type CTX = Exchange;
+    type CTX = RequestState;
 
-    fn new_ctx(&self) -> Exchange {
-        Exchange::new(self.0.plan())
+    fn new_ctx(&self) -> RequestState {
+        RequestState::new(self.0.active_config())
     }
 
     /// Pingora's default builds a disabled compression module for every request.
     fn init_downstream_modules(&self, _: &mut HttpModules) {}
 
     /// Limits, the gateway's own endpoints, the route, the token and the route's rules. A plain request is forwarded from here.
-    async fn request_filter(&self, session: &mut Session, exchange: &mut Exchange) -> Result<bool> {
-        let reply = match gate::admit(&self.0, session, exchange).await {
-            Ok(Outcome::Proxy) => return direct::forward(&self.0, session, exchange).await,
-            Ok(Outcome::Reply(reply)) => *reply,
-            Err(refusal) => exchange.refusal(&refusal),
+    async fn request_filter(&self, session: &mut Session, state: &mut RequestState) -> Result<bool> {
+        let reply = match admit(&self.0, session, state).await {
+            Ok(Admission::Proxy) => return forward_directly(&self.0, session, state).await,
+            Ok(Admission::Reply(reply)) => *reply,
+            Err(refusal) => state.refusal(&refusal),
         };
-        Box::pin(response::send(&self.0, session, exchange, reply)).await.map(|()| true)
+        Box::pin(send_reply(&self.0, session, state, reply)).await.map(|()| true)
     }
 
     /// Runs again for each retry.
-    async fn upstream_peer(&self, session: &mut Session, exchange: &mut Exchange) -> Result<Box<HttpPeer>> {
-        exchange.next_peer(session.is_upgrade_req())
+    async fn upstream_peer(&self, session: &mut Session, state: &mut RequestState) -> Result<Box<HttpPeer>> {
+        state.next_peer(session.is_upgrade_req())
     }
 
-    /// Nothing has been sent, so any method may go to another server.
     fn fail_to_connect(
         &self,
-        _: &mut Session,
+        session: &mut Session,
         _: &HttpPeer,
-        exchange: &mut Exchange,
+        state: &mut RequestState,
         mut error: Box<Error>,
     ) -> Box<Error> {
-        error.set_retry(exchange.note_failed_connect());
+        error.set_retry(may_retry(state.note_failed_connect(), &session.req_header().method));
         error
     }
 
@@ -66,9 +70,9 @@ impl ProxyHttp for Proxy {
         _: &HttpPeer,
         socket: RawFd,
         _: Option<&Digest>,
-        exchange: &mut Exchange,
+        state: &mut RequestState,
     ) -> Result<()> {
-        exchange.await_response(socket);
+        state.await_response(socket);
         Ok(())
     }
 
@@ -77,9 +81,9 @@ impl ProxyHttp for Proxy {
         &self,
         session: &mut Session,
         request: &mut RequestHeader,
-        exchange: &mut Exchange,
+        state: &mut RequestState,
     ) -> Result<()> {
-        outbound::prepare(request, session.req_header(), exchange)
+        rewrite_request(request, session.req_header(), state)
     }
 
     async fn request_body_filter(
@@ -87,11 +91,11 @@ impl ProxyHttp for Proxy {
         session: &mut Session,
         body: &mut Option<Bytes>,
         _: bool,
-        exchange: &mut Exchange,
+        state: &mut RequestState,
     ) -> Result<()> {
         if body.as_ref().is_some_and(|chunk| !chunk.is_empty()) {
             watchdog::note_progress();
-            exchange.check_upload_rate(session.body_bytes_read())?;
+            state.check_upload_rate(session.body_bytes_read())?;
         }
         Ok(())
     }
@@ -101,9 +105,9 @@ impl ProxyHttp for Proxy {
         &self,
         session: &mut Session,
         header: &mut ResponseHeader,
-        exchange: &mut Exchange,
+        state: &mut RequestState,
     ) -> Result<()> {
-        response::from_upstream(&self.0, session, header, exchange).await.map_err(|refusal| exchange.abort(refusal))
+        finish_upstream_head(&self.0, session, header, state).await.map_err(|refusal| state.abort(refusal))
     }
 
     fn response_body_filter(
@@ -111,9 +115,9 @@ impl ProxyHttp for Proxy {
         _: &mut Session,
         body: &mut Option<Bytes>,
         end: bool,
-        exchange: &mut Exchange,
+        state: &mut RequestState,
     ) -> Result<Option<Duration>> {
-        if exchange.is_open_preflight {
+        if state.is_open_preflight {
             *body = None;
         }
         if !end {
@@ -122,13 +126,12 @@ impl ProxyHttp for Proxy {
         Ok(None)
     }
 
-    /// Only an idempotent request whose reused connection died before any answer goes again.
     fn error_while_proxy(
         &self,
         _: &HttpPeer,
         session: &mut Session,
         mut error: Box<Error>,
-        exchange: &mut Exchange,
+        state: &mut RequestState,
         reused: bool,
     ) -> Box<Error> {
         if watchdog::stop_waiting() || *error.etype() == ErrorType::ReadTimedout {
@@ -141,38 +144,36 @@ impl ProxyHttp for Proxy {
             };
             return blame(ErrorType::ReadTimedout);
         }
-        let is_safe =
-            session.req_header().method.is_idempotent() && !session.retry_buffer_truncated() && exchange.status == 0;
-        if is_safe {
-            error.retry.decide_reuse(reused)
-        } else {
-            error.set_retry(false)
-        }
+        // Pingora has marked the errors that mean a broken connection.
+        error.retry.decide_reuse(true);
+        let can_send_again = error.retry() && !session.retry_buffer_truncated() && state.status == 0;
+        let failure = AttemptFailure::Broken { was_pooled: reused };
+        error.set_retry(can_send_again && may_retry(failure, &session.req_header().method));
         error
     }
 
     /// The response may still carry a renewed token, which would otherwise be lost with the upstream.
-    async fn fail_to_proxy(&self, session: &mut Session, error: &Error, exchange: &mut Exchange) -> FailToProxy {
-        let refusal = exchange.aborted.take().or_else(|| self.explain(error, exchange));
+    async fn fail_to_proxy(&self, session: &mut Session, error: &Error, state: &mut RequestState) -> FailToProxy {
+        let refusal = state.aborted.take().or_else(|| self.explain(error, state));
         let has_begun =
             session.response_written().is_some_and(|sent| !sent.status.is_informational() || session.was_upgraded());
         if let Some(refusal) = refusal.filter(|_| !has_begun) {
             session.set_keepalive(None);
-            let reply = exchange.refusal(&refusal);
-            let _ = response::send(&self.0, session, exchange, reply).await;
+            let reply = state.refusal(&refusal);
+            let _ = send_reply(&self.0, session, state, reply).await;
         }
-        FailToProxy { error_code: exchange.status, can_reuse_downstream: false }
+        FailToProxy { error_code: state.status, can_reuse_downstream: false }
     }
 
-    /// `Exchange` logs and counts when it is dropped, since Pingora's `logging` does not run for a stream that is cut.
-    fn suppress_error_log(&self, _: &Session, _: &Exchange, _: &Error) -> bool {
+    /// `RequestState` logs and counts when it is dropped, since Pingora's `logging` does not run for a stream that is cut.
+    fn suppress_error_log(&self, _: &Session, _: &RequestState, _: &Error) -> bool {
         true
     }
 }
 
 impl Proxy {
     /// `None` when the client is gone.
-    fn explain(&self, error: &Error, exchange: &Exchange) -> Option<Refusal> {
+    fn explain(&self, error: &Error, state: &RequestState) -> Option<Refusal> {
         use ErrorType::{ConnectTimedout, ConnectionClosed, ReadError, ReadTimedout, WriteError, WriteTimedout};
         match (error.esource(), error.etype()) {
             (
@@ -190,11 +191,11 @@ impl Proxy {
             _ => {}
         }
         let timed_out = matches!(error.etype(), ConnectTimedout | ReadTimedout | WriteTimedout);
-        if let Some(group) = exchange.group() {
+        if let Some(group) = state.group() {
             group.count_failure(if timed_out { "timeout" } else { "error" });
             if self.0.upstream_log.allows() {
-                let (upstream, request_id) = (group.name.as_str(), exchange.request_id());
-                tracing::warn!(upstream, request_id, cause = super::upstream::describe(error), "the upstream failed");
+                let (upstream, request_id) = (group.name.as_str(), state.request_id());
+                tracing::warn!(upstream, request_id, cause = describe_error(error), "the upstream failed");
             }
         }
         Some(match timed_out {

@@ -1,6 +1,6 @@
 //! Ends a request from outside: an upstream that stays silent, or a stream whose session is over.
 //!
-//! Pingora has no hook that runs while nothing flows. So [`watch`] wraps the whole request, and the
+//! Pingora has no hook that runs while nothing flows. So [`watch_request`] wraps the whole request, and the
 //! hooks, which run inside the same task, tell it what to wait for. Dropping the request closes both
 //! HTTP/1 sockets, or resets that one HTTP/2 stream and no other.
 
@@ -16,7 +16,7 @@ use nix::sys::socket::{Shutdown, shutdown};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, Sleep};
 
-use super::Gateway;
+use super::gateway::Gateway;
 use crate::auth::{Identity, Reason};
 
 /// Each look is at the node's cache, so ten thousand idle streams cost the store nothing.
@@ -43,7 +43,7 @@ struct Wait {
 }
 
 /// `None` if the request was cut.
-pub async fn watch<T>(request: impl Future<Output = T>) -> Option<T> {
+pub async fn watch_request<T>(request: impl Future<Output = T>) -> Option<T> {
     let (mut request, mut timer, mut guard) = (pin!(request), pin!(None::<Sleep>), None);
     let watched = poll_fn(|context| {
         if let Poll::Ready(done) = request.as_mut().poll(context) {
@@ -110,9 +110,9 @@ pub fn guard_stream(gateway: Arc<Gateway>, identity: Identity, cut: Arc<OnceLock
     let (mut ends_stream, guard) = oneshot::channel();
     tokio::spawn(async move {
         while tokio::time::timeout(STREAM_CHECK, ends_stream.closed()).await.is_err() {
-            // The current plan, not the request's: a reload may have removed a key.
-            let auth = gateway.plan().auth.clone();
-            if let Err(refusal) = Box::pin(auth.recheck(&identity)).await {
+            // The config in effect now, not the request's: a reload may have removed a key.
+            let auth = gateway.active_config().auth.clone();
+            if let Err(refusal) = Box::pin(auth.check_stream(&identity)).await {
                 let _ = cut.set(refusal.reason);
                 return;
             }

@@ -1,46 +1,16 @@
 //! A write to a record at one instant, and the account of what it did.
 
+use super::denial::Ending;
+use super::event::Event;
 use super::marks::Mark;
-use super::{Anomaly, Ending, Link, Record};
-use crate::clock::{MINUTE, Millis};
-use crate::token::Id;
-
-/// How long a mark outlives the last moment at which its token could be accepted.
-pub const MARK_MARGIN: Millis = 5 * MINUTE;
+use super::presented::{Link, MARK_MARGIN};
+use super::record::{Record, Session};
+use crate::clock::Millis;
 
 pub struct Change<'a> {
     pub(super) record: &'a mut Record,
     pub(super) now: Millis,
     pub(super) events: Vec<Event>,
-}
-
-/// What audit and metrics learn, once the write is stored.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Event {
-    Opened {
-        session: Id,
-        policy: String,
-        device_type: String,
-    },
-    Ended {
-        session: Id,
-        policy: String,
-        device_type: String,
-        why: Ending,
-    },
-    /// `interval` is the time since the session's last refresh, or since its start.
-    Rotated {
-        session: Id,
-        interval: Millis,
-    },
-    /// A successor was handed out again after its grace, because the reply was lost.
-    Recovered {
-        session: Id,
-    },
-    Anomaly {
-        session: Id,
-        kind: Anomaly,
-    },
 }
 
 impl<'a> Change<'a> {
@@ -65,7 +35,7 @@ impl<'a> Change<'a> {
         self.events
     }
 
-    pub(super) fn end_where(&mut self, why: Ending, mut matches: impl FnMut(&super::Session) -> bool) -> usize {
+    pub(super) fn end_where(&mut self, why: Ending, mut matches: impl FnMut(&Session) -> bool) -> usize {
         let before = self.record.sessions.len();
         while let Some(index) = self.record.sessions.iter().position(&mut matches) {
             self.end(index, why);

@@ -1,7 +1,9 @@
 //! The question that every request asks of a record. It only reads, so it runs on the cached copy.
 
-use super::record::Session;
-use super::{Denial, Ending, Grant, Origin, Presented, Record};
+use super::denial::{Denial, Ending};
+use super::grant::Grant;
+use super::presented::{Origin, Presented};
+use super::record::{Record, Session};
 use crate::clock::Millis;
 use crate::config::{Policy, Scheme};
 use crate::token::Id;
@@ -10,14 +12,14 @@ use crate::token::Id;
 pub struct Pass<'a> {
     /// `None` for a foreign token that has no session.
     pub session: Option<&'a Session>,
-    pub work: Work,
+    pub next_step: NextStep,
     /// Activity, or a successor's first use, should be written behind the request.
     pub touch: bool,
 }
 
 /// What a request that passes asks of the caller.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Work {
+pub enum NextStep {
     None,
     /// The record has not met this foreign token. `Change::enrol` decides; then check again.
     Enrol,
@@ -32,7 +34,7 @@ pub enum Work {
 
 /// Where a token's generation stands against its session's.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Standing {
+pub(super) enum GenerationAge {
     /// Also a generation that the record has yet to learn of: it is stale, or a failover lost the write.
     Current,
     Previous,
@@ -55,28 +57,28 @@ impl Record {
                 return Err(Denial::TokenExpired);
             }
             let unnoted = token.issued_at.is_none_or(|issued_at| issued_at > now) && !self.marks.has_seen(token.id);
-            let work = if policy.is_some() || unnoted { Work::Enrol } else { Work::None };
-            return Ok(Pass { session: None, work, touch: false });
+            let next_step = if policy.is_some() || unnoted { NextStep::Enrol } else { NextStep::None };
+            return Ok(Pass { session: None, next_step, touch: false });
         };
         let session = &self.sessions[index];
         if policy.scheme == Scheme::DualBound && (device.is_none() || session.device != device) {
             return Err(Denial::DeviceMismatch);
         }
-        let standing = session.standing(generation);
-        if !session.accepts(standing, policy, now) {
+        let age = session.age_of(generation);
+        if !session.accepts(age, policy, now) {
             return Err(Denial::Ended(Ending::Superseded));
         }
-        let work = match policy.scheme {
-            Scheme::Sliding => session.sliding_work(token, standing, device, policy, now)?,
-            _ => Work::None,
+        let next_step = match policy.scheme {
+            Scheme::Sliding => session.sliding_step(token, age, device, policy, now)?,
+            _ => NextStep::None,
         };
-        if work == Work::None && token.is_expired(now - leeway) {
+        if next_step == NextStep::None && token.is_expired(now - leeway) {
             return Err(Denial::TokenExpired);
         }
         let counts_activity = policy.scheme != Scheme::SingleBlacklist;
         let touch =
             session.is_first_use(token, generation) || (counts_activity && session.is_activity_due(policy, now));
-        Ok(Pass { session: Some(session), work, touch })
+        Ok(Pass { session: Some(session), next_step, touch })
     }
 
     /// For an open stream, which outlives its token and ends with its session. Gives whether to write activity.
@@ -141,12 +143,28 @@ impl Record {
 }
 
 impl Session {
-    pub(super) fn standing(&self, generation: Option<u32>) -> Standing {
+    pub(super) fn check_refresh_limits(&self, policy: &Policy, now: Millis) -> Result<(), Denial> {
+        if self.current.number >= policy.max_refreshes {
+            return Err(Denial::Ended(Ending::RefreshLimit));
+        }
+        match self.minute.full_until(policy.max_refreshes_per_minute, now) {
+            Some(until) => Err(Denial::TooOften { limit: "max_refreshes_per_minute", until }),
+            None => Ok(()),
+        }
+    }
+
+    /// Whether the successor has expired, or was never used and would not outlast the token it replaces.
+    pub(super) fn is_successor_stale(&self, replaces: Option<Millis>, now: Millis) -> bool {
+        let expires_at = self.current.expires_at;
+        now >= expires_at || (self.current.used_at.is_none() && replaces.is_some_and(|end| end > expires_at))
+    }
+
+    pub(super) fn age_of(&self, generation: Option<u32>) -> GenerationAge {
         match generation {
-            None => Standing::Unrotated,
-            Some(number) if number >= self.current.number => Standing::Current,
-            Some(number) if number + 1 == self.current.number => Standing::Previous,
-            Some(number) => Standing::Older(number),
+            None => GenerationAge::Unrotated,
+            Some(number) if number >= self.current.number => GenerationAge::Current,
+            Some(number) if number + 1 == self.current.number => GenerationAge::Previous,
+            Some(number) => GenerationAge::Older(number),
         }
     }
 
@@ -179,51 +197,51 @@ impl Session {
         matches!(token.origin, Origin::Own { .. }) || self.adopted.last().is_some_and(|newest| newest.id == token.id)
     }
 
-    pub(super) fn accepts(&self, standing: Standing, policy: &Policy, now: Millis) -> bool {
-        match standing {
+    pub(super) fn accepts(&self, age: GenerationAge, policy: &Policy, now: Millis) -> bool {
+        match age {
             _ if policy.scheme.has_refresh_token() => true,
-            Standing::Current | Standing::Unrotated => true,
-            Standing::Previous => self.previous_ends_at(policy).is_none_or(|end| now < end),
-            Standing::Older(number) => self.fading.iter().any(|old| old.generation == number && now < old.until),
+            GenerationAge::Current | GenerationAge::Unrotated => true,
+            GenerationAge::Previous => self.previous_ends_at(policy).is_none_or(|end| now < end),
+            GenerationAge::Older(number) => self.fading.iter().any(|old| old.generation == number && now < old.until),
         }
     }
 
-    fn sliding_work(
+    fn sliding_step(
         &self,
         token: &Presented,
-        standing: Standing,
+        age: GenerationAge,
         device: Option<Id>,
         policy: &Policy,
         now: Millis,
-    ) -> Result<Work, Denial> {
+    ) -> Result<NextStep, Denial> {
         let expired = token.is_expired(now);
         // A token that lasts as long as its session gains nothing from a successor.
         let due = token.is_due(policy, now) && token.expires_at.is_some_and(|expires_at| expires_at < self.ends_at);
-        let renew = if expired { Work::RenewFirst } else { Work::RenewBehind };
+        let renew = if expired { NextStep::RenewFirst } else { NextStep::RenewBehind };
         let used = self.current.used_at.is_some();
-        Ok(match standing {
-            Standing::Unrotated => Work::None,
-            _ if policy.keep_client_token && due => Work::FreshForUpstream,
-            _ if expired && !self.renews_when_expired(token) => Work::None,
-            Standing::Current if !due => Work::None,
-            Standing::Current => match self.check_refresh_limits(policy, now) {
+        Ok(match age {
+            GenerationAge::Unrotated => NextStep::None,
+            _ if policy.keep_client_token && due => NextStep::FreshForUpstream,
+            _ if expired && !self.renews_when_expired(token) => NextStep::None,
+            GenerationAge::Current if !due => NextStep::None,
+            GenerationAge::Current => match self.check_refresh_limits(policy, now) {
                 Ok(()) => renew,
                 // The write ends the session, and so frees its device slot.
-                Err(Denial::Ended(_)) if token.is_expired(now - policy.leeway) => Work::RenewFirst,
+                Err(Denial::Ended(_)) if token.is_expired(now - policy.leeway) => NextStep::RenewFirst,
                 Err(denial) if token.is_expired(now - policy.leeway) => return Err(denial),
-                Err(_) => Work::None,
+                Err(_) => NextStep::None,
             },
-            Standing::Previous if (due || used) && self.owes_successor(device, policy, now) => {
+            GenerationAge::Previous if (due || used) && self.owes_successor(device, policy, now) => {
                 if self.is_successor_stale(token.expires_at.filter(|_| due), now) {
                     renew
                 } else {
-                    Work::Offer(self.grant())
+                    NextStep::Offer(self.grant())
                 }
             }
             // Unused and not owed: this is another device, so the token gets no more than its own life.
-            Standing::Previous if !used => Work::None,
-            Standing::Previous | Standing::Older(_) if expired => Work::FreshForUpstream,
-            Standing::Previous | Standing::Older(_) => Work::None,
+            GenerationAge::Previous if !used => NextStep::None,
+            GenerationAge::Previous | GenerationAge::Older(_) if expired => NextStep::FreshForUpstream,
+            GenerationAge::Previous | GenerationAge::Older(_) => NextStep::None,
         })
     }
 }

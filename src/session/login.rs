@@ -1,8 +1,13 @@
 //! How a session starts, and the device policy that decides who must make room.
 
+use super::change::Change;
+use super::check::NextStep;
+use super::denial::{Denial, Ending};
+use super::event::Event;
 use super::marks::Mark;
-use super::record::{Adopted, Generation, Session, Window};
-use super::{Change, Denial, Ending, Event, Link, Presented, Work};
+use super::presented::{Link, Presented};
+use super::record::{Adopted, Generation, Session};
+use super::window::Window;
 use crate::clock::{Millis, whole_second};
 use crate::config::{OnConflict, Policy, Scheme};
 use crate::token::{Claims, Id};
@@ -69,7 +74,7 @@ impl Change<'_> {
         leeway: Millis,
     ) -> Result<(), Denial> {
         self.continue_session(token, login.device, policy);
-        if self.record.check(token, login.device, policy, leeway, self.now)?.work != Work::Enrol {
+        if self.record.check(token, login.device, policy, leeway, self.now)?.next_step != NextStep::Enrol {
             return Ok(());
         }
         let Some(policy) = policy else {
@@ -88,7 +93,7 @@ impl Change<'_> {
         let is_unmet = |policy: &&Policy| {
             self.record
                 .check(token, device, Some(policy), policy.leeway, self.now)
-                .is_ok_and(|pass| pass.work == Work::Enrol)
+                .is_ok_and(|pass| pass.next_step == NextStep::Enrol)
         };
         let (Some(policy), held) = (policy.filter(is_unmet), Adopted::of(token, self.now)) else { return };
         let Some(index) = self.continued_by(&held, device, policy) else { return };

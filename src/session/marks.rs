@@ -1,16 +1,17 @@
 //! What a record remembers of things that have ended.
 //!
 //! Our own tokens need no mark to be refused, as a missing session is a refusal. Foreign tokens do, so
-//! when their lists are full the oldest marks fold into a wider bar and are never simply dropped.
+//! when their lists are full the oldest marks fold into a wider cutoff and are never simply dropped.
 
 use serde::{Deserialize, Serialize};
 
-use super::{Ending, Link, Origin, Presented};
+use super::denial::Ending;
+use super::presented::{Link, Origin, Presented};
 use crate::clock::Millis;
 use crate::token::Id;
 
 const MAX_ENDED_SESSIONS: usize = 128;
-const MAX_BARRED: usize = 256;
+const MAX_REVOKED: usize = 256;
 const MAX_SEEN: usize = 64;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -27,9 +28,9 @@ pub(super) struct Marks {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     seen: Vec<Mark>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    cutoff: Option<Bar>,
+    cutoff: Option<Cutoff>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    overflow: Option<Bar>,
+    overflow: Option<Cutoff>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -42,7 +43,7 @@ pub(super) struct Mark {
 
 /// Refuses the tokens that were issued up to `at`.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-struct Bar {
+struct Cutoff {
     at: Millis,
     until: Millis,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -76,15 +77,16 @@ impl Marks {
     }
 
     pub fn is_cut_off(&self, token: &Presented) -> bool {
-        self.cutoff
-            .is_some_and(|bar| bar.spared != Some(token.id) && token.issued_at.is_some_and(|issued| issued <= bar.at))
+        self.cutoff.is_some_and(|cutoff| {
+            cutoff.spared != Some(token.id) && token.issued_at.is_some_and(|issued| issued <= cutoff.at)
+        })
     }
 
     /// Whether the token could be one of those whose marks no longer fitted.
     pub fn may_have_overflowed(&self, token: &Presented) -> bool {
-        self.overflow.is_some_and(|bar| match token.issued_at {
-            Some(issued_at) => issued_at <= bar.at && token.forget_at <= bar.until,
-            None => !self.has_seen(token.id) && token.expires_at.is_none_or(|_| token.forget_at <= bar.until),
+        self.overflow.is_some_and(|cutoff| match token.issued_at {
+            Some(issued_at) => issued_at <= cutoff.at && token.forget_at <= cutoff.until,
+            None => !self.has_seen(token.id) && token.expires_at.is_none_or(|_| token.forget_at <= cutoff.until),
         })
     }
 
@@ -94,12 +96,12 @@ impl Marks {
 
     pub fn add_token(&mut self, mark: Mark) {
         self.seen.retain(|seen| seen.id != mark.id);
-        let evicted = insert(&mut self.tokens, mark, MAX_BARRED);
+        let evicted = insert(&mut self.tokens, mark, MAX_REVOKED);
         self.fold(evicted);
     }
 
     pub fn add_link(&mut self, mark: Mark) {
-        let evicted = insert(&mut self.links, mark, MAX_BARRED);
+        let evicted = insert(&mut self.links, mark, MAX_REVOKED);
         self.fold(evicted);
     }
 
@@ -116,8 +118,8 @@ impl Marks {
 
     /// Revokes every foreign token issued up to `at`, but for `spared`.
     pub fn cut_off(&mut self, at: Millis, until: Millis, spared: Option<Id>) {
-        let old = self.cutoff.unwrap_or(Bar { at, until, spared });
-        self.cutoff = Some(Bar { at: at.max(old.at), until: until.max(old.until), spared });
+        let old = self.cutoff.unwrap_or(Cutoff { at, until, spared });
+        self.cutoff = Some(Cutoff { at: at.max(old.at), until: until.max(old.until), spared });
         // A full list may have lost some. They expire no later than those that came after them.
         let latest = self.seen.iter().max_by_key(|mark| mark.until).filter(|_| self.seen.len() == MAX_SEEN);
         self.fold(latest.map(|mark| Mark { at: 0, ..*mark }));
@@ -130,21 +132,21 @@ impl Marks {
         for marks in [&mut self.sessions, &mut self.tokens, &mut self.links, &mut self.seen] {
             marks.retain(|mark| now < mark.until);
         }
-        self.cutoff.take_if(|bar| now >= bar.until);
-        self.overflow.take_if(|bar| now >= bar.until);
+        self.cutoff.take_if(|cutoff| now >= cutoff.until);
+        self.overflow.take_if(|cutoff| now >= cutoff.until);
     }
 
     pub fn expires_at(&self) -> Millis {
         let marks =
             [&self.sessions, &self.tokens, &self.links, &self.seen].into_iter().flatten().map(|mark| mark.until);
-        marks.chain(self.cutoff.iter().chain(&self.overflow).map(|bar| bar.until)).max().unwrap_or_default()
+        marks.chain(self.cutoff.iter().chain(&self.overflow).map(|cutoff| cutoff.until)).max().unwrap_or_default()
     }
 
     fn fold(&mut self, evicted: Option<Mark>) {
         let Some(mark) = evicted else { return };
-        let bar = self.overflow.get_or_insert(Bar { at: mark.at, until: mark.until, spared: None });
-        bar.at = bar.at.max(mark.at);
-        bar.until = bar.until.max(mark.until);
+        let cutoff = self.overflow.get_or_insert(Cutoff { at: mark.at, until: mark.until, spared: None });
+        cutoff.at = cutoff.at.max(mark.at);
+        cutoff.until = cutoff.until.max(mark.until);
     }
 }
 

@@ -8,9 +8,14 @@ use std::sync::Arc;
 
 use stateright::{Checker, Model, Property};
 
+use super::change::Change;
+use super::denial::Ending;
+use super::event::Event;
+use super::grant::Grant;
+use super::login::Login;
+use super::record::Record;
 use super::tests::{START, access_token, id, open, policy, trade};
-use super::*;
-use crate::clock::MINUTE;
+use crate::clock::{MINUTE, Millis};
 use crate::config::{Policy, Scheme};
 
 const ROUNDS: u8 = 3;

@@ -2,9 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::clock::Millis;
+use crate::clock::{MINUTE, Millis};
 use crate::config::Policy;
 use crate::token::Id;
+
+/// How long a mark outlives the last moment at which its token could be accepted.
+pub const MARK_MARGIN: Millis = 5 * MINUTE;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Presented {

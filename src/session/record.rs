@@ -3,8 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::codes::Codes;
+use super::grant::{Grant, token_life};
 use super::marks::Marks;
-use super::{Link, Origin, Presented};
+use super::presented::{Link, Origin, Presented};
+use super::window::Window;
 use crate::clock::Millis;
 use crate::config::Policy;
 use crate::token::{Claims, Id};
@@ -87,27 +89,6 @@ pub(super) struct Adopted {
     pub forget_at: Millis,
 }
 
-/// A count that starts anew once its period is over.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Window {
-    pub count: u32,
-    pub until: Millis,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Ending {
-    Expired,
-    Logout,
-    Revoked,
-    Replaced,
-    TokenRevoked,
-    Reused,
-    RefreshLimit,
-    /// Ends a token, never a session.
-    Superseded,
-}
-
 impl Record {
     pub fn live_sessions(&self, now: Millis) -> impl Iterator<Item = &Session> {
         self.sessions.iter().filter(move |session| session.is_live(now))
@@ -134,6 +115,18 @@ impl Record {
 }
 
 impl Session {
+    pub fn grant(&self) -> Grant {
+        Grant {
+            session: self.id,
+            device_type: self.device_type.clone(),
+            generation: self.current.number,
+            issued_at: self.current.issued_at,
+            expires_at: self.current.expires_at,
+            ends_at: self.ends_at,
+            key: self.current.key.clone(),
+        }
+    }
+
     pub fn is_adopted(&self) -> bool {
         !self.adopted.is_empty()
     }
@@ -171,20 +164,13 @@ impl Session {
     }
 }
 
-impl Window {
-    /// When the limit lifts, if it has been reached.
-    pub fn full_until(&self, limit: u32, now: Millis) -> Option<Millis> {
-        (now < self.until && self.count >= limit).then_some(self.until)
-    }
-
-    pub fn add(&mut self, period: Millis, now: Millis) {
-        if now >= self.until {
-            *self = Self { count: 0, until: now + period };
-        }
-        self.count = self.count.saturating_add(1);
-    }
-}
-
 pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
+}
+
+impl Generation {
+    pub(super) fn new(number: u32, key: Option<String>, policy: &Policy, ends_at: Millis, now: Millis) -> Self {
+        let (issued_at, expires_at) = token_life(policy, ends_at, now);
+        Self { number, rotated_at: now, issued_at, expires_at, used_at: None, recovered_at: None, key }
+    }
 }

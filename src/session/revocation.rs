@@ -1,7 +1,10 @@
 //! Ending a token, a session, a login at the provider, or everything that a user has.
 
+use super::change::Change;
+use super::check::GenerationAge;
+use super::denial::{Denial, Ending};
 use super::marks::Mark;
-use super::{Change, Denial, Ending, Link, Origin, Presented};
+use super::presented::{Link, Origin, Presented};
 use crate::clock::{Millis, SECOND, whole_second};
 use crate::config::Policy;
 use crate::token::Id;
@@ -37,7 +40,7 @@ impl Change<'_> {
         let is_live = self.record.live_holder(token, policy, self.now).is_ok();
         if policy.is_none_or(|policy| policy.scheme.has_refresh_token()) {
             if is_live {
-                self.bar(token, Ending::TokenRevoked);
+                self.mark_revoked(token, Ending::TokenRevoked);
             }
             return is_live;
         }
@@ -87,9 +90,9 @@ impl Change<'_> {
         let outdated = token.is_expired(self.now - policy.leeway)
             && (generation.is_none_or(|number| number.saturating_add(1) < session.current.number)
                 || !session.renews_when_expired(token));
-        let standing = session.standing(generation);
-        let may_yield_successor = standing == super::check::Standing::Previous && session.current.used_at.is_none();
-        !outdated && (session.accepts(standing, policy, self.now) || may_yield_successor)
+        let age = session.age_of(generation);
+        let may_yield_successor = age == GenerationAge::Previous && session.current.used_at.is_none();
+        !outdated && (session.accepts(age, policy, self.now) || may_yield_successor)
     }
 
     /// A foreign token that is still good and that no session holds yet.
@@ -105,7 +108,7 @@ impl Change<'_> {
             Some(session.id) == holder || token.link().is_some_and(|link| session.has_link(link))
         });
         if holder.is_none() && matches!(token.origin, Origin::Foreign { .. }) {
-            self.bar(token, why);
+            self.mark_revoked(token, why);
             // As if it had been adopted first.
             if let (Some(Link::Sid(id)), Some(policy)) = (token.link(), policy) {
                 let until = token.forget_at.max(self.now + policy.max_lifetime.ms());
@@ -114,7 +117,7 @@ impl Change<'_> {
         }
     }
 
-    fn bar(&mut self, token: &Presented, why: Ending) {
+    fn mark_revoked(&mut self, token: &Presented, why: Ending) {
         if self.now < token.forget_at {
             let at = token.issued_at.unwrap_or(self.now);
             self.record.marks.add_token(Mark { id: token.id, why, at, until: token.forget_at });

@@ -1,26 +1,17 @@
 //! From one generation to the next, for every stateful scheme.
 
-use super::MARK_MARGIN;
-use super::check::Standing;
+use super::change::Change;
+use super::check::GenerationAge;
+use super::denial::{Denial, Ending};
+use super::event::{Anomaly, Event};
+use super::grant::Grant;
+use super::presented::{MARK_MARGIN, Presented};
 use super::record::{Fading, Generation, Session};
-use super::{Change, Denial, Ending, Event, Presented};
-use crate::clock::{MINUTE, Millis, whole_second};
+use crate::clock::{MINUTE, Millis};
 use crate::config::{Policy, Scheme};
 use crate::token::Id;
 
 const MAX_FADING: usize = 16;
-
-/// The right to sign tokens for one generation. Equal grants give equal tokens, on any node.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Grant {
-    pub session: Id,
-    pub device_type: String,
-    pub generation: u32,
-    pub issued_at: Millis,
-    pub expires_at: Millis,
-    pub ends_at: Millis,
-    pub key: Option<String>,
-}
 
 /// A refresh token whose tag has been checked, and what came with it.
 #[derive(Clone, Copy, Debug)]
@@ -31,16 +22,6 @@ pub struct Refresh<'a> {
     pub dpop_key: Option<&'a str>,
     /// The key that would sign a new refresh token.
     pub key: &'a str,
-}
-
-/// Refresh behaviour that no well-made client shows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Anomaly {
-    /// Within the first tenth of the token's life.
-    Early,
-    TooOften,
-    OtherDevice,
-    OtherKey,
 }
 
 impl Change<'_> {
@@ -73,9 +54,9 @@ impl Change<'_> {
             return Err(Denial::WrongScheme);
         }
         let session = &mut self.record.sessions[index];
-        let standing = session.standing(generation);
-        let owed = standing == Standing::Previous && session.owes_successor(device, policy, now);
-        if standing != Standing::Current && !owed {
+        let age = session.age_of(generation);
+        let owed = age == GenerationAge::Previous && session.owes_successor(device, policy, now);
+        if age != GenerationAge::Current && !owed {
             return Err(Denial::Ended(Ending::Superseded));
         }
         let outlives_exp =
@@ -120,17 +101,19 @@ impl Change<'_> {
             return Err(denial);
         }
 
-        let standing = session.standing(Some(refresh.generation));
+        let age = session.age_of(Some(refresh.generation));
         if refresh.generation <= session.current.number && now >= session.current.rotated_at + policy.refresh_ttl.ms() {
             return Err(Denial::TokenExpired);
         }
-        match standing {
-            Standing::Current => {
+        match age {
+            GenerationAge::Current => {
                 session.note_use(Some(refresh.generation), policy, now);
                 self.rotate(index, Some(refresh.key.to_owned()), policy)
             }
-            Standing::Previous if session.is_in_grace(policy, now) => Ok(session.hand_out_again(None, policy, now)),
-            Standing::Previous
+            GenerationAge::Previous if session.is_in_grace(policy, now) => {
+                Ok(session.hand_out_again(None, policy, now))
+            }
+            GenerationAge::Previous
                 if session.owes_successor(refresh.device, policy, now)
                     && session.recoveries < policy.max_recoveries =>
             {
@@ -193,34 +176,6 @@ impl Change<'_> {
 }
 
 impl Session {
-    pub fn grant(&self) -> Grant {
-        Grant {
-            session: self.id,
-            device_type: self.device_type.clone(),
-            generation: self.current.number,
-            issued_at: self.current.issued_at,
-            expires_at: self.current.expires_at,
-            ends_at: self.ends_at,
-            key: self.current.key.clone(),
-        }
-    }
-
-    pub(super) fn check_refresh_limits(&self, policy: &Policy, now: Millis) -> Result<(), Denial> {
-        if self.current.number >= policy.max_refreshes {
-            return Err(Denial::Ended(Ending::RefreshLimit));
-        }
-        match self.minute.full_until(policy.max_refreshes_per_minute, now) {
-            Some(until) => Err(Denial::TooOften { limit: "max_refreshes_per_minute", until }),
-            None => Ok(()),
-        }
-    }
-
-    /// Whether the successor has expired, or was never used and would not outlast the token it replaces.
-    pub(super) fn is_successor_stale(&self, replaces: Option<Millis>, now: Millis) -> bool {
-        let expires_at = self.current.expires_at;
-        now >= expires_at || (self.current.used_at.is_none() && replaces.is_some_and(|end| end > expires_at))
-    }
-
     fn hand_out_again(&mut self, replaces: Option<Millis>, policy: &Policy, now: Millis) -> Grant {
         if self.is_successor_stale(replaces, now) {
             let fresh = self.grant().dated(policy, now);
@@ -249,24 +204,4 @@ impl Session {
         }
         self.current.used_at.get_or_insert(now);
     }
-}
-
-impl Generation {
-    pub(super) fn new(number: u32, key: Option<String>, policy: &Policy, ends_at: Millis, now: Millis) -> Self {
-        let (issued_at, expires_at) = token_life(policy, ends_at, now);
-        Self { number, rotated_at: now, issued_at, expires_at, used_at: None, recovered_at: None, key }
-    }
-}
-
-impl Grant {
-    /// The same grant for a token that starts now.
-    pub fn dated(self, policy: &Policy, now: Millis) -> Self {
-        let (issued_at, expires_at) = token_life(policy, self.ends_at, now);
-        Self { issued_at, expires_at, ..self }
-    }
-}
-
-fn token_life(policy: &Policy, ends_at: Millis, now: Millis) -> (Millis, Millis) {
-    let issued_at = whole_second(now);
-    (issued_at, ends_at.min(issued_at + whole_second(policy.access_ttl.ms())))
 }

@@ -3,8 +3,14 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::*;
-use crate::clock::{MINUTE, SECOND};
+use super::change::Change;
+use super::denial::{Denial, Ending};
+use super::grant::Grant;
+use super::login::Login;
+use super::presented::{Link, MARK_MARGIN, Origin, Presented};
+use super::record::Record;
+use super::rotation::Refresh;
+use crate::clock::{MINUTE, Millis, SECOND};
 use crate::config::{Config, Policy, Scheme, Source};
 use crate::token::Id;
 

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use quick_cache::Weighter;
 use tokio::sync::Notify;
 
-use super::document::KEYS;
-use super::{Key, StoreError};
+use super::error::StoreError;
+use super::key::{KEYS, StoreKey};
 use crate::config;
 use crate::session::Record;
 use crate::telemetry::Metrics;
@@ -57,13 +57,13 @@ impl Cache {
         self.micros(now) < self.trusted_until.load(Ordering::Acquire)
     }
 
-    pub fn get(&self, key: &Key, now: Instant) -> Option<Arc<Cached>> {
+    pub fn get(&self, key: &StoreKey, now: Instant) -> Option<Arc<Cached>> {
         self.is_trusted(now).then(|| self.records.get(key.as_str()))?
     }
 
     pub async fn get_or_load(
         &self,
-        key: &Key,
+        key: &StoreKey,
         since: Option<Instant>,
         load: impl Future<Output = Result<Arc<Cached>, StoreError>>,
     ) -> Result<Arc<Cached>, StoreError> {
@@ -126,7 +126,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_load_in_flight_never_lands_on_an_invalidation_or_a_reset() {
-        let (cache, key, now) = (cache(), Key::user("ann"), Instant::now());
+        let (cache, key, now) = (cache(), StoreKey::user("ann"), Instant::now());
         cache.confirm(now + Duration::from_secs(3600));
         let interruptions: [&dyn Fn(); 2] = [&|| cache.changed(key.as_str()), &|| cache.reset()];
         for interrupt in interruptions {

@@ -4,12 +4,21 @@
 #[path = "../../tests/gateway/harness/redis.rs"]
 mod servers;
 
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 
-use super::*;
+use super::backend::{Swap, Write};
+use super::client::Store;
+use super::document::Document;
+use super::key::StoreKey;
+use super::lease::Leases;
+use crate::clock::{self, Millis};
 use crate::config::{Config, Source};
-use crate::session::Change;
+use crate::session::{Change, Record};
+use crate::telemetry::Metrics;
 use crate::token::Id;
 
 #[derive(Default, PartialEq, Serialize, Deserialize)]
@@ -72,7 +81,7 @@ async fn until(mut holds: impl AsyncFnMut() -> bool) {
 }
 
 async fn swaps_need_the_stored_version_and_may_be_resent(a: &Store, b: &Store) {
-    let key = Key::of("test", Id::random());
+    let key = StoreKey::of("test", Id::random());
     let swap =
         |expected, version, body: &[u8]| Swap { expected, version, body: body.to_vec(), ttl: None, kind: Write::Grant };
     let steps: [(_, _, &[u8], _); 7] = [
@@ -92,8 +101,10 @@ async fn swaps_need_the_stored_version_and_may_be_resent(a: &Store, b: &Store) {
 }
 
 async fn an_expired_document_is_absent(store: &Store) {
-    let (key, swap) =
-        (Key::of("test", Id::random()), Swap::new(None, b"x".to_vec(), Some(Duration::from_millis(50)), Write::Note));
+    let (key, swap) = (
+        StoreKey::of("test", Id::random()),
+        Swap::new(None, b"x".to_vec(), Some(Duration::from_millis(50)), Write::Note),
+    );
     let version = swap.version;
     assert_eq!(store.swap(&key, swap).await, Ok(true));
     until(async || store.load(&key).await.unwrap().is_none()).await;
@@ -102,7 +113,8 @@ async fn an_expired_document_is_absent(store: &Store) {
 }
 
 async fn racing_updates_and_claims_are_atomic(a: &Store, b: &Store) {
-    let (counter, claimed, nodes) = (Key::of("test", Id::random()), Key::of("test", Id::random()), [a, b].repeat(25));
+    let (counter, claimed, nodes) =
+        (StoreKey::of("test", Id::random()), StoreKey::of("test", Id::random()), [a, b].repeat(25));
     let count = |counter: &mut Counter, _| std::mem::replace(counter, Counter(counter.0 + 1)).0;
     let mut seen =
         join_all(nodes.iter().map(async |node| node.update(&counter, Write::Grant, count).await.unwrap())).await;
@@ -113,7 +125,7 @@ async fn racing_updates_and_claims_are_atomic(a: &Store, b: &Store) {
 }
 
 async fn a_write_on_one_node_voids_the_cache_of_both(a: &Store, b: &Store) {
-    for key in ["a", "b", "c", "{odd} *\r\n"].map(Key::user) {
+    for key in ["a", "b", "c", "{odd} *\r\n"].map(StoreKey::user) {
         for node in [a, b] {
             node.user(&key, None).await.unwrap();
             assert!(node.cached_user(&key, Instant::now()).is_some());
@@ -127,7 +139,7 @@ async fn a_write_on_one_node_voids_the_cache_of_both(a: &Store, b: &Store) {
 
 async fn a_lease_has_one_holder(config: &Config, a: &Arc<Store>, b: &Arc<Store>) {
     let ([a, b], key) =
-        ([a, b].map(|store| Leases::open(&config.store, store.clone()).unwrap()), Key::of("lease", Id::random()));
+        ([a, b].map(|store| Leases::open(&config.store, store.clone()).unwrap()), StoreKey::of("lease", Id::random()));
     let lease = a.acquire(&key).await.unwrap().unwrap();
     assert!(b.acquire(&key).await.unwrap().is_none());
     lease.release().await;

@@ -1,19 +1,16 @@
-//! How documents are named and written: `<format>:<JSON>`.
+//! How documents are written: `<format>:<JSON>`.
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{StoreError, Versioned};
+use super::backend::Versioned;
+use super::error::StoreError;
 use crate::clock::Millis;
 use crate::session::Record;
-use crate::token::{Id, Ring};
+use crate::token::KeySchedule;
 
 /// Raised for any change that an older release would misread, or lose when it writes the document back.
 const FORMAT: u32 = 1;
-
-pub(super) const USER_PREFIX: &str = "user:";
-pub(super) const KEYS: &str = "keys";
 
 pub trait Document: Serialize + DeserializeOwned + Default + PartialEq {
     /// `None` keeps it for ever.
@@ -26,38 +23,9 @@ impl Document for Record {
     }
 }
 
-impl Document for Ring {
+impl Document for KeySchedule {
     fn expires_at(&self) -> Option<Millis> {
         None
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Key(String);
-
-impl Key {
-    /// The braces are the Redis Cluster hash tag. Encoding keeps a user's own braces and wildcards as text.
-    pub fn user(subject: &str) -> Self {
-        const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'@');
-        Self(format!("{USER_PREFIX}{{{}}}", utf8_percent_encode(subject, ESCAPED)))
-    }
-
-    pub fn ring() -> Self {
-        Self(KEYS.to_owned())
-    }
-
-    /// For documents that no node caches.
-    pub fn of(kind: &'static str, id: Id) -> Self {
-        Self(format!("{kind}:{id}"))
-    }
-
-    pub(super) fn as_str(&self) -> &str {
-        &self.0
-    }
-
-    /// Whether other nodes must hear of a change to it.
-    pub(super) fn is_watched(&self) -> bool {
-        self.0.starts_with(USER_PREFIX) || self.0 == KEYS
     }
 }
 

@@ -8,8 +8,11 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 
-use super::redis::Redis;
-use super::{Backend, Key, Store, StoreError, Swap, Version, Write};
+use super::backend::{Backend, Swap, Version, Write};
+use super::client::Store;
+use super::error::StoreError;
+use super::key::StoreKey;
+use super::redis::backend::Redis;
 use crate::config;
 
 const TERM: Duration = Duration::from_secs(3);
@@ -24,7 +27,7 @@ pub struct Leases {
 
 pub struct Lease<'a> {
     leases: &'a Leases,
-    key: &'a Key,
+    key: &'a StoreKey,
     /// The version that this holder last wrote on each server.
     held: Vec<Option<Version>>,
 }
@@ -36,7 +39,7 @@ impl Leases {
     }
 
     /// `Ok(None)` means that someone else holds it.
-    pub async fn acquire<'a>(&'a self, key: &'a Key) -> Result<Option<Lease<'a>>, StoreError> {
+    pub async fn acquire<'a>(&'a self, key: &'a StoreKey) -> Result<Option<Lease<'a>>, StoreError> {
         let mut lease = Lease { leases: self, key, held: vec![None; self.servers.len().max(1)] };
         let started = Instant::now();
         let answers = lease.write().await;
@@ -50,7 +53,7 @@ impl Leases {
 
     /// How each of `lock_urls` answers.
     pub async fn probe(&self) -> Vec<Result<(), StoreError>> {
-        let key = Key::ring();
+        let key = StoreKey::signing_keys();
         join_all(self.servers.iter().map(|server| async { within_timeout(server.load(&key)).await.map(drop) })).await
     }
 

@@ -9,7 +9,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::TokenError;
+use super::error::TokenError;
 use crate::clock::Millis;
 
 /// Two allocations however many claims there are, since a node caches tens of thousands of these.

@@ -2,7 +2,12 @@
 
 use url::Url;
 
-use super::{Id, Jwt, Key, PublicKey, TokenError, base64url, sha256};
+use super::encoding::base64url;
+use super::error::TokenError;
+use super::id::{Id, sha256};
+use super::jwt::Jwt;
+use super::public_key::PublicKey;
+use super::verifying_key::VerifyingKey;
 use crate::clock::{MINUTE, Millis};
 
 /// How far a proof's `iat` may lie from now, either way.
@@ -32,7 +37,7 @@ impl Proof {
         let (Some(public), Some(algorithm)) = (public, jwt.algorithm) else {
             return Err(TokenError::Unacceptable("its header holds no usable public key and algorithm"));
         };
-        if !Key::public(None, algorithm, &public).is_ok_and(|key| jwt.is_signed_by(&key)) {
+        if !VerifyingKey::public(None, algorithm, &public).is_ok_and(|key| jwt.is_signed_by(&key)) {
             return Err(TokenError::BadSignature);
         }
 

@@ -8,7 +8,7 @@ use aws_lc_rs::{constant_time, rand};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{base64url, from_base64url};
+use super::encoding::{base64url, from_base64url};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Id([u8; 16]);

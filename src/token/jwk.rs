@@ -2,14 +2,17 @@
 
 use serde_json::{Value, json};
 
-use super::{Key, PublicKey, base64url, sha256};
+use super::encoding::base64url;
+use super::id::sha256;
+use super::public_key::PublicKey;
+use super::verifying_key::VerifyingKey;
 use crate::config::{Algorithm, lenient_base64};
 
 /// More would let one reply fill memory with parsed keys.
 const MAX_KEYS: usize = 256;
 
 pub struct KeySet {
-    pub keys: Vec<Key>,
+    pub keys: Vec<VerifyingKey>,
     /// Entries that cannot verify here: encryption keys, unknown types, damaged numbers.
     pub skipped: usize,
 }
@@ -28,7 +31,7 @@ impl KeySet {
     }
 }
 
-fn signing_keys(jwk: &Value, allowed: &[Algorithm]) -> Option<Vec<Key>> {
+fn signing_keys(jwk: &Value, allowed: &[Algorithm]) -> Option<Vec<VerifyingKey>> {
     let for_signing = jwk.get("use").is_none_or(|purpose| purpose == "sig")
         && jwk.get("key_ops").and_then(Value::as_array).is_none_or(|ops| ops.iter().any(|op| op == "verify"));
     let public = PublicKey::from_jwk(jwk).filter(|_| for_signing)?;
@@ -41,7 +44,7 @@ fn signing_keys(jwk: &Value, allowed: &[Algorithm]) -> Option<Vec<Key>> {
         Some(Value::Number(id)) => Some(id.to_string()),
         _ => None,
     };
-    algorithms.into_iter().map(|algorithm| Key::public(id.clone(), algorithm, &public).ok()).collect()
+    algorithms.into_iter().map(|algorithm| VerifyingKey::public(id.clone(), algorithm, &public).ok()).collect()
 }
 
 impl PublicKey {

@@ -1,6 +1,9 @@
 //! The compact form of a signed token (RFC 7515), taken apart but not yet trusted.
 
-use super::{Claims, Key, TokenError};
+use super::claims::Claims;
+use super::encoding::from_base64url;
+use super::error::TokenError;
+use super::verifying_key::VerifyingKey;
 use crate::config::{Algorithm, lenient_base64};
 
 pub struct Jwt<'a> {
@@ -38,12 +41,12 @@ impl<'a> Jwt<'a> {
     }
 
     /// The key fixes the algorithm: a token that names another one fails.
-    pub fn is_signed_by(&self, key: &Key) -> bool {
+    pub fn is_signed_by(&self, key: &VerifyingKey) -> bool {
         self.algorithm == Some(key.algorithm) && key.verifies(self.signed.as_bytes(), &self.signature)
     }
 }
 
 /// Some issuers pad their segments, against the RFC.
 fn decode(segment: &str) -> Option<Vec<u8>> {
-    super::from_base64url(segment).or_else(|| lenient_base64(segment.as_bytes()))
+    from_base64url(segment).or_else(|| lenient_base64(segment.as_bytes()))
 }

@@ -3,13 +3,14 @@
 use aws_lc_rs::aead::{AES_256_GCM, Aad, NONCE_LEN, Nonce, RandomizedNonceKey};
 use aws_lc_rs::hkdf;
 
-use super::{KeyError, base64url, from_base64url};
+use super::encoding::{base64url, from_base64url};
+use super::error::KeyError;
 
-pub struct Seal([u8; 32]);
+pub struct SealingKey([u8; 32]);
 
-impl Seal {
+impl SealingKey {
     pub fn new(secret: &[u8], purpose: &str) -> Self {
-        Self(derive(secret, purpose))
+        Self(derive_key(secret, purpose))
     }
 
     pub fn close(&self, plain: &[u8]) -> Result<String, KeyError> {
@@ -30,7 +31,7 @@ impl Seal {
 }
 
 /// RFC 5869. Stored keys and issued refresh tokens depend on the salt and on each purpose's text.
-pub(super) fn derive(secret: &[u8], purpose: &str) -> [u8; 32] {
+pub(super) fn derive_key(secret: &[u8], purpose: &str) -> [u8; 32] {
     let mut key = [0; 32];
     let extracted = hkdf::Salt::new(hkdf::HKDF_SHA256, b"tokenward").extract(secret);
     if extracted.expand(&[purpose.as_bytes()], hkdf::HKDF_SHA256).and_then(|output| output.fill(&mut key)).is_err() {

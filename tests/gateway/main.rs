@@ -16,6 +16,7 @@ mod formats;
 mod forward_auth;
 mod key_sets;
 mod keys;
+mod layout;
 mod lifecycle;
 mod limits;
 mod manual;

@@ -10,11 +10,11 @@ use serde_json::{Value, json};
 
 use crate::api::{self, Params, Reply, web};
 use crate::auth::{Reason, Refusal};
-use crate::cli::Failure;
-use crate::cli::sockets::Wanted;
+use crate::cli::failure::Failure;
+use crate::cli::sockets::ListenerSetting;
 use crate::clock::{self, SECOND};
 use crate::config::{Algorithm, Config};
-use crate::proxy::{Handler, Listeners};
+use crate::listener::{Handler, Listeners};
 use crate::token::{Id, Signer};
 
 const FOREIGN_TOKEN_SECONDS: i64 = 10;
@@ -40,8 +40,8 @@ pub fn start(config: &Config, listeners: &Listeners) -> Result<(), Failure> {
     let center = config.auth_center.iter().flat_map(|center| &center.endpoint).map(|endpoint| endpoint.url.authority());
     let addresses = upstreams.chain(center).filter_map(|address| address.parse::<SocketAddr>().ok());
     for address in addresses.filter(|address| address.ip().is_loopback()).collect::<std::collections::BTreeSet<_>>() {
-        let socket = Wanted { table: "demo", address, is_tls: false }.bind()?;
-        listeners.local(socket.address, socket.fd, services.clone())?;
+        let socket = ListenerSetting { table: "demo", address, is_tls: false }.bind()?;
+        listeners.serve_handler(socket.address, socket.fd, services.clone())?;
     }
     Ok(())
 }

@@ -14,9 +14,9 @@ use redis::{
 use tokio::sync::Notify;
 
 use crate::config::{self, RedisMode};
-use crate::store::StoreError;
 use crate::store::cache::Cache;
-use crate::store::document::{KEYS, USER_PREFIX};
+use crate::store::error::StoreError;
+use crate::store::key::{KEYS, USER_PREFIX};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Address {

@@ -10,8 +10,8 @@ use tokio::time::sleep;
 use super::link::{Address, Dialer, Link};
 use super::topology::{Finder, Topology, slot_of};
 use crate::config;
-use crate::store::StoreError;
 use crate::store::cache::Cache;
+use crate::store::error::StoreError;
 
 const RETRY: Duration = Duration::from_millis(100);
 const SLOWEST_BEAT: Duration = Duration::from_millis(250);

@@ -7,7 +7,7 @@ use redis::aio::MultiplexedConnection;
 
 use super::link::{Address, Dialer};
 use crate::config::{self, RedisMode};
-use crate::store::StoreError;
+use crate::store::error::StoreError;
 
 /// Sorted by address. A primary that is only just receiving keys has no slots, and must be followed too.
 pub type Topology = Vec<(Address, Vec<RangeInclusive<u16>>)>;

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use rusqlite::{Connection, OpenFlags, TransactionBehavior};
 
-use crate::store::StoreError;
+use crate::store::error::StoreError;
 
 const NAME: &str = "tokenward.db";
 /// "Tkwd".
@@ -19,7 +19,7 @@ const SCHEMA: &str = "
 
 /// Gives a connection to write with and one to read with.
 pub fn open(data_dir: &Path) -> Result<(Connection, Connection), StoreError> {
-    inspect(data_dir)?;
+    inspect_file(data_dir)?;
     let path = data_dir.join(NAME);
     let cannot_open = |cause: String| StoreError::Unavailable(format!("cannot open {}: {cause}", path.display()));
     if !path.exists() {
@@ -31,7 +31,7 @@ pub fn open(data_dir: &Path) -> Result<(Connection, Connection), StoreError> {
 }
 
 /// Opens the file read-only, so that one which is refused stays exactly as it was.
-pub fn inspect(data_dir: &Path) -> Result<(), StoreError> {
+pub fn inspect_file(data_dir: &Path) -> Result<(), StoreError> {
     let path = data_dir.join(NAME);
     if !path.exists() {
         return Ok(());

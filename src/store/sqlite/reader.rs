@@ -5,17 +5,19 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, OptionalExtension};
+use tokio::sync::oneshot;
 
-use super::Reply;
 use crate::clock;
+use crate::store::backend::Versioned;
 use crate::store::cache::Cache;
-use crate::store::{Key, StoreError, Versioned};
+use crate::store::error::StoreError;
+use crate::store::key::StoreKey;
 
 const POLL: Duration = Duration::from_millis(20);
 
 pub struct Job {
-    pub key: Key,
-    pub reply: Reply<Option<Versioned>>,
+    pub key: StoreKey,
+    pub reply: oneshot::Sender<Result<Option<Versioned>, StoreError>>,
 }
 
 pub struct Reader {
@@ -51,7 +53,7 @@ impl Reader {
         }
     }
 
-    fn load(&self, key: &Key) -> Result<Option<Versioned>, StoreError> {
+    fn load(&self, key: &StoreKey) -> Result<Option<Versioned>, StoreError> {
         let mut query =
             self.connection.prepare_cached("SELECT version, body FROM documents WHERE key = ? AND expires_at > ?")?;
         let row = query.query_row((key.as_str(), clock::now()), |row| {

@@ -5,11 +5,13 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, TransactionBehavior};
+use tokio::sync::oneshot;
 
-use super::Reply;
 use crate::clock::{self, MINUTE, Millis};
+use crate::store::backend::Swap;
 use crate::store::cache::Cache;
-use crate::store::{Key, StoreError, Swap};
+use crate::store::error::StoreError;
+use crate::store::key::StoreKey;
 
 const MAX_BATCH: usize = 512;
 const SWEEP_EVERY: Duration = Duration::from_secs(2);
@@ -17,9 +19,9 @@ const SWEEP_EVERY: Duration = Duration::from_secs(2);
 const SWEEP_ROWS: i64 = 4000;
 
 pub struct Job {
-    pub key: Key,
+    pub key: StoreKey,
     pub swap: Swap,
-    pub reply: Reply<bool>,
+    pub reply: oneshot::Sender<Result<bool, StoreError>>,
 }
 
 pub struct Writer {

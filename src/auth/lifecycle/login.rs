@@ -1,0 +1,144 @@
+//! Opening a session: for a login route, the admin API, or a token exchange.
+
+use std::sync::Arc;
+
+use serde_json::json;
+
+use super::issue::Draft;
+use super::successor::Issued;
+use super::via::Via;
+use crate::auth::checking::client::Client;
+use crate::auth::checking::provider_claims::check_subject;
+use crate::auth::checking::verified::{Verified, VerifiedBy};
+use crate::auth::refusal::{Reason, Refusal};
+use crate::auth::state::Auth;
+use crate::clock::{self, Millis, SECOND};
+use crate::config::{Dpop, Policy, Scheme};
+use crate::session::{Denial, Event, Link, Login};
+use crate::store::Write;
+use crate::token::{Claims, Id, RESERVED_CLAIMS};
+
+pub struct NewSession<'a> {
+    pub subject: &'a str,
+    pub policy: &'a Arc<Policy>,
+    pub claims: Claims,
+    /// A DPoP thumbprint that the caller vouches for, in place of a proof.
+    pub dpop_key: Option<String>,
+    pub via: Via,
+}
+
+impl Auth {
+    /// For a user whom the caller has just authenticated.
+    pub async fn log_in(&self, mut new: NewSession<'_>, client: &Client<'_>) -> Result<Issued, Refusal> {
+        check_subject(new.subject).map_err(|cause| Reason::InvalidRequest.because(cause))?;
+        // `sub` may stay as a number, but must not name someone else.
+        if new.claims.text("sub").as_deref() != Some(new.subject) {
+            new.claims.remove(&["sub"]);
+        }
+        new.claims.time("auth_time").map_err(|cause| Reason::InvalidRequest.because(cause.to_string()))?;
+        new.claims.set_if_absent("auth_time", &(clock::now() / SECOND));
+        self.open(new, client, None).await
+    }
+
+    /// A genuine foreign token, and the policy that it may be exchanged for: the one named, else the first allowed.
+    pub async fn exchangeable(
+        &self,
+        subject_token: &str,
+        policy: Option<&str>,
+    ) -> Result<(Arc<Verified>, &Arc<Policy>), Refusal> {
+        let token = self.verify(subject_token, clock::now()).await.1?;
+        // The center no longer vouches for it. It only stands for its adopted session.
+        if matches!(token.verified_by, VerifiedBy::AuthCenter { good_until: Millis::MAX, .. }) {
+            return Err(Denial::TokenExpired.into());
+        }
+        let allowed = token.trust().map_or(&[][..], |trust| &trust.exchange);
+        let name = allowed.iter().find(|name| policy.is_none_or(|wanted| wanted == *name));
+        let Some(policy) = name.and_then(|name| self.config.policies.get(name)) else {
+            return Err(
+                Reason::InvalidRequest.because("this token cannot be exchanged for that policy; see `exchange`")
+            );
+        };
+        Ok((token, policy))
+    }
+
+    /// RFC 8693. The session keeps the token's claims, `auth_time` included: an exchange is no new login.
+    pub async fn exchange(
+        &self,
+        token: &Verified,
+        policy: &Arc<Policy>,
+        client: &Client<'_>,
+    ) -> Result<Issued, Refusal> {
+        let dpop_key =
+            if policy.dpop != Dpop::Off || token.bound_to.is_some() { self.proven_key(client).await? } else { None };
+        if token.bound_to.is_some() && token.bound_to != dpop_key {
+            return Err(Reason::DpopInvalid.because("the token is bound to a key, and needs a proof by it"));
+        }
+        let claimed = token.claimed_device_type();
+        let client = Client { device_type: claimed.as_deref().or(client.device_type), proof: None, ..client.clone() };
+        let new =
+            NewSession { subject: &token.subject, policy, claims: token.claims.clone(), dpop_key, via: Via::Exchange };
+        self.open(new, &client, Some(token)).await
+    }
+
+    async fn open(
+        &self,
+        new: NewSession<'_>,
+        client: &Client<'_>,
+        exchanged: Option<&Verified>,
+    ) -> Result<Issued, Refusal> {
+        let NewSession { subject, policy, mut claims, dpop_key, via } = new;
+        if policy.scheme == Scheme::DualBound && client.device.is_none() {
+            return Err(Reason::DeviceIdRequired.because("this policy binds sessions to a device; send X-Device-Id"));
+        }
+        let dpop_key = match (policy.dpop, dpop_key) {
+            (Dpop::Off, _) => None,
+            (_, Some(key)) => Some(key),
+            (_, None) => Some(self.proven_key(client).await?.ok_or_else(|| {
+                Reason::DpopInvalid.because("this policy binds sessions to a key; send a DPoP proof")
+            })?),
+        };
+        claims.remove(&RESERVED_CLAIMS);
+        claims.remove(&["cnf"]);
+        if let (Dpop::Required, Some(key)) = (policy.dpop, &dpop_key) {
+            claims.set("cnf", &json!({ "jkt": key }));
+        }
+
+        let mut login = Login::new(Id::random(), policy.device_type(client.device_type), client.device);
+        login.exchanged =
+            exchanged.and_then(|token| token.presented.link()).filter(|link| matches!(link, Link::Sid(_)));
+        if policy.scheme.has_refresh_token() {
+            (login.claims, login.key, login.dpop_key) =
+                (Some(claims.clone()), Some(self.signer()?.id.clone()), dpop_key);
+        }
+        let session = login.session(policy, clock::now());
+        // Signed first: a token that turns out too large must not have replaced anybody.
+        let issued = self.sign_both(&Draft::new(subject, &claims, policy), session.grant())?;
+
+        let (stateless, leeway) = (policy.scheme == Scheme::Single, self.config.tokens.leeway.ms());
+        if !stateless || exchanged.is_some() {
+            let opened = self.change(subject, Write::Grant, via, |change| {
+                // In the same swap as the login, so a revocation comes wholly before it or wholly after.
+                if let Some(token) = exchanged {
+                    change.record().check(
+                        &token.presented,
+                        client.device,
+                        token.policy.as_deref(),
+                        leeway,
+                        change.now(),
+                    )?;
+                    if token.presented.is_expired(change.now() - leeway) {
+                        return Err(Denial::TokenExpired);
+                    }
+                }
+                if stateless { Ok(()) } else { change.open(session.clone(), policy) }
+            });
+            opened.await?.0?;
+        }
+        if stateless {
+            let opened =
+                Event::Opened { session: session.id, policy: session.policy, device_type: session.device_type };
+            self.report(subject, via, &opened);
+        }
+        Ok(issued)
+    }
+}

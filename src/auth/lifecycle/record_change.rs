@@ -1,0 +1,79 @@
+//! Running a rule on a user's record, and telling the audit log and the metrics what it did.
+
+use super::labels::{RefreshKind, anomaly_label, ending_labels};
+use super::via::Via;
+use crate::auth::refusal::Refusal;
+use crate::auth::state::Auth;
+use crate::clock;
+use crate::session::{Anomaly, Change, Ending, Event, Record};
+use crate::store::{StoreKey, Write};
+use crate::telemetry::AUDIT;
+
+impl Auth {
+    /// The rule may run several times. Only the run that was stored is reported.
+    pub async fn change<T>(
+        &self,
+        subject: &str,
+        kind: Write,
+        via: Via,
+        mut rule: impl FnMut(&mut Change<'_>) -> T,
+    ) -> Result<(T, Vec<Event>), Refusal> {
+        let apply = |record: &mut Record, now| {
+            let mut change = Change::begin(record, now);
+            (rule(&mut change), change.finish())
+        };
+        let (outcome, events) = self.node.store.update(&StoreKey::user(subject), kind, apply).await?;
+        events.iter().for_each(|event| self.report(subject, via, event));
+        Ok((outcome, events))
+    }
+
+    pub fn report(&self, subject: &str, via: Via, event: &Event) {
+        let (metrics, via) = (&self.node.metrics, via.label());
+        match event {
+            Event::Opened { session, policy, device_type } => {
+                metrics.sessions_opened.with_label_values(&[policy.as_str(), via]).inc();
+                tracing::info!(target: AUDIT, event = "login", subject, %session, policy, device_type, via);
+            }
+            Event::Ended { session, policy, device_type, why } => {
+                let (reason, event) = ending_labels(*why);
+                metrics.sessions_ended.with_label_values(&[reason]).inc();
+                metrics.refresh_reuse.inc_by((*why == Ending::Reused).into());
+                tracing::info!(target: AUDIT, event, subject, %session, policy, device_type, reason, via);
+            }
+            Event::Anomaly { session, kind } => {
+                let label = anomaly_label(*kind);
+                metrics.refresh_anomalies.with_label_values(&[label]).inc();
+                // These two mean that someone else holds the token. The others come in floods, and are only counted.
+                if matches!(kind, Anomaly::OtherDevice | Anomaly::OtherKey) {
+                    tracing::info!(target: AUDIT, event = "refresh_anomaly", subject, %session, kind = label);
+                }
+            }
+            Event::Rotated { .. } | Event::Recovered { .. } => {}
+        }
+    }
+
+    pub fn report_refresh(&self, subject: &str, policy: &str, kind: RefreshKind, outcome: Result<&[Event], &Refusal>) {
+        let metrics = &self.node.metrics;
+        let mut label = outcome.map_or_else(|refusal| refusal.reason.label(), |_| "repeated");
+        for event in outcome.unwrap_or_default() {
+            match event {
+                Event::Rotated { interval, .. } => {
+                    label = "renewed";
+                    metrics
+                        .refresh_interval
+                        .with_label_values(&[policy])
+                        .observe(clock::duration(*interval).as_secs_f64());
+                }
+                Event::Recovered { .. } => {
+                    label = "recovered";
+                    metrics.refresh_recoveries.with_label_values(&[policy]).inc();
+                }
+                _ => {}
+            }
+        }
+        metrics.refreshes.with_label_values(&[policy, kind.label(), label]).inc();
+        if matches!(label, "renewed" | "recovered" | "rate_limited") {
+            self.node.refreshers.count(subject, clock::now());
+        }
+    }
+}

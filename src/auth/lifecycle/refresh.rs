@@ -1,0 +1,95 @@
+//! Renewal that the client asks for: with its access token, or with a refresh token.
+
+use std::sync::Arc;
+
+use super::issue::Draft;
+use super::labels::RefreshKind;
+use super::successor::Issued;
+use super::via::Via;
+use crate::auth::checking::client::Client;
+use crate::auth::refusal::{Reason, Refusal};
+use crate::auth::state::Auth;
+use crate::clock;
+use crate::session::{Denial, Event, Refresh};
+use crate::store::Write;
+use crate::token::RefreshToken;
+
+impl Auth {
+    pub async fn renew(self: &Arc<Self>, text: &str, client: &Client<'_>) -> Result<Arc<Issued>, Refusal> {
+        let token = self.genuine(text, client).await?;
+        let draft = Draft::succeeding(&token)?;
+        if !token.is_stateless() {
+            if token.stamp().is_none() {
+                self.enrol(&token, client).await.or_else(|refusal| match refusal.reason {
+                    // Superseded for requests, it may still be owed a successor whose reply was lost.
+                    Reason::TokenSuperseded => Ok(()),
+                    _ => Err(refusal),
+                })?;
+            }
+            return self.renew_stored(&token, client.device, RefreshKind::Explicit).await;
+        }
+        let now = clock::now();
+        let grant = self.admit_stateless(token.clone(), now)?.grant_from_now(draft.policy);
+        let grant = grant.filter(|grant| now < grant.ends_at).ok_or(Denial::Ended(crate::session::Ending::Expired))?;
+        let rotated =
+            Event::Rotated { session: grant.session, interval: now - token.presented.issued_at.unwrap_or(now) };
+        self.report_refresh(&token.subject, &draft.policy.name, RefreshKind::Explicit, Ok(&[rotated]));
+        self.sign_access(&draft, grant).map(Arc::new)
+    }
+
+    pub async fn refresh(&self, text: &str, client: &Client<'_>) -> Result<Issued, Refusal> {
+        // Until the record has been read, the policy is not known.
+        let mut policy_name = "unknown";
+        let (subject, outcome) = match self.open_refresh_token(text).await {
+            Ok(token) => {
+                let outcome = self.rotate(&token, client, &mut policy_name).await;
+                (token.subject, outcome)
+            }
+            Err(refusal) => (String::new(), Err(refusal)),
+        };
+        self.report_refresh(
+            &subject,
+            policy_name,
+            RefreshKind::Explicit,
+            outcome.as_ref().map(|(_, events)| events.as_slice()),
+        );
+        outcome.map(|(issued, _)| issued)
+    }
+
+    /// A token that fails here has reached no record, and so ends nothing.
+    pub async fn open_refresh_token(&self, text: &str) -> Result<RefreshToken, Refusal> {
+        let invalid = |cause| Reason::TokenInvalid.because(cause);
+        let key = RefreshToken::key_id(text).ok_or_else(|| invalid("this is not a refresh token of this gateway"))?;
+        RefreshToken::verify(text, &*self.own_key(&key).await?).ok_or_else(|| invalid("the signature does not match"))
+    }
+
+    async fn rotate<'a>(
+        &'a self,
+        token: &RefreshToken,
+        client: &Client<'_>,
+        policy_name: &mut &'a str,
+    ) -> Result<(Issued, Vec<Event>), Refusal> {
+        let (dpop_key, signer) = (self.proven_key(client).await?, self.signer()?);
+        let refresh = Refresh {
+            session: token.session,
+            generation: token.generation,
+            device: client.device,
+            dpop_key: dpop_key.as_deref(),
+            key: &signer.id,
+        };
+        let rotated = self.change(&token.subject, Write::Grant, Via::Client, |change| {
+            let session = change.record().session(token.session, change.now())?;
+            let policy = self.config.policies.get(&session.policy).ok_or(Denial::NoSession)?;
+            let claims = session.claims.clone().unwrap_or_default();
+            *policy_name = &policy.name;
+            Ok::<_, Denial>((change.refresh(&refresh, policy)?, claims, policy))
+        });
+        let (rotated, events) = rotated.await?;
+        let (grant, claims, policy) = rotated?;
+        // Another node may have rotated under a key that this one has yet to load.
+        if let Some(key) = &grant.key {
+            let _ = self.own_key(key).await;
+        }
+        Ok((self.sign_both(&Draft::new(&token.subject, &claims, policy), grant)?, events))
+    }
+}

@@ -1,0 +1,26 @@
+//! Who or what caused a change to a session.
+
+/// What a write to a record was made for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Via {
+    Adoption,
+    LoginRoute,
+    Exchange,
+    Admin,
+    /// The user, at the gateway's own endpoints, or the gateway on the user's behalf.
+    Client,
+    Provider,
+}
+
+impl Via {
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Adoption => "adoption",
+            Self::LoginRoute => "login_route",
+            Self::Exchange => "exchange",
+            Self::Admin => "admin",
+            Self::Client => "client",
+            Self::Provider => "provider",
+        }
+    }
+}

@@ -1,0 +1,39 @@
+//! What lasts as long as the process.
+
+use std::sync::Arc;
+
+use tokio::sync::Semaphore;
+
+use super::signing_keys::rotation::GeneratedKeys;
+use crate::clock;
+use crate::config::Config;
+use crate::issuer::SharedRefreshes;
+use crate::store::{Leases, Store, StoreError};
+use crate::telemetry::{Metrics, Refreshers};
+
+pub struct Node {
+    pub store: Arc<Store>,
+    pub metrics: Arc<Metrics>,
+    pub refreshers: Refreshers,
+    pub shared_refreshes: Arc<SharedRefreshes>,
+    pub generated_keys: GeneratedKeys,
+    /// Places in the queue of background writes, and how many of them may be at the store at once.
+    pub(super) queue: Arc<Semaphore>,
+    pub(super) workers: Semaphore,
+}
+
+impl Node {
+    pub fn open(config: &Config, metrics: Arc<Metrics>) -> Result<Arc<Self>, StoreError> {
+        let store = Arc::new(Store::open(&config.store, &config.server.data_dir, metrics.clone())?);
+        let leases = Leases::open(&config.store, store.clone())?;
+        Ok(Arc::new(Self {
+            generated_keys: GeneratedKeys::new(config, store.clone(), metrics.clone()),
+            shared_refreshes: Arc::new(SharedRefreshes::new(store.clone(), leases, metrics.clone())),
+            refreshers: Refreshers::new(clock::now()),
+            queue: Arc::new(Semaphore::new(config.limits.renewal_queue as usize)),
+            workers: Semaphore::new(256),
+            store,
+            metrics,
+        }))
+    }
+}

@@ -1,0 +1,79 @@
+//! A client for a running gateway's admin API.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::Path;
+use std::time::Duration;
+
+use http::Method;
+use serde_json::Value;
+use url::Url;
+
+use super::failure::Failure;
+use super::{data_dir, output};
+use crate::config::{Config, Endpoint};
+use crate::issuer::HttpClient;
+
+const TOKEN_VARIABLE: &str = "TOKENWARD_ADMIN_TOKEN";
+
+pub struct AdminClient {
+    client: HttpClient,
+    token: String,
+}
+
+impl AdminClient {
+    /// The config is read only for what the URL and the environment leave open.
+    pub fn new(config: &Path, url: Option<Url>) -> Result<Self, Failure> {
+        let (url, token) = match (url, std::env::var(TOKEN_VARIABLE).ok().filter(|token| !token.is_empty())) {
+            (Some(url), Some(token)) => (url, token),
+            (url, token) => {
+                let (admin, folder) = Config::load_admin(config)?;
+                let url = url.map_or_else(|| Url::parse(&format!("http://{}", reachable(admin.listen))), Ok)?;
+                (url, token.map_or_else(|| data_dir::admin_token(&admin, &folder), Ok)?)
+            }
+        };
+        let endpoint = Endpoint { url, ca_pem: None, host: None, timeout: Duration::from_secs(30) };
+        Ok(Self { client: HttpClient::new(&endpoint, 16 << 20)?, token })
+    }
+
+    /// Gives the reply's text, which is JSON.
+    pub async fn call(&self, method: Method, path: &[&str], body: Option<String>) -> Result<String, Failure> {
+        let (base, mut url) = (&self.client.endpoint.url, self.client.endpoint.url.clone());
+        // A URL cannot hold these as a segment, and the call would be for another user.
+        if path.iter().any(|segment| matches!(*segment, "" | "." | "..")) {
+            return Err(Failure("an id is empty or only dots".to_owned()));
+        }
+        url.path_segments_mut()
+            .map_err(|()| Failure::new("--admin-url is not an HTTP URL", "write it like http://127.0.0.1:9901"))?
+            .pop_if_empty()
+            .push("v1")
+            .extend(path);
+        let request = self.client.request(method, &url).bearer_auth(&self.token).body(body.unwrap_or_default());
+        let reply = self.client.send(request).await.map_err(|cause| {
+            let remedy = "start the gateway with `tokenward serve`, or name its admin listener with --admin-url";
+            Failure::new(
+                format!("cannot reach the admin API at {}: {cause}", base.origin().ascii_serialization()),
+                remedy,
+            )
+        })?;
+        if reply.status.is_success() {
+            let text = String::from_utf8_lossy(reply.body.trim_ascii());
+            return Ok(if text.is_empty() { "{}".to_owned() } else { text.into_owned() });
+        }
+        let refusal: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
+        Err(match (refusal["reason"].as_str(), refusal["error_description"].as_str()) {
+            (Some("admin_unauthorized"), _) => Failure::new(
+                "the gateway does not accept the admin token",
+                &format!("use the config that it runs with, or set {TOKEN_VARIABLE}"),
+            ),
+            (Some(reason), Some(description)) => Failure(output::printable(&format!("{description} ({reason})"))),
+            _ => Failure::new(format!("the answer was {}", reply.status), "check that the URL is the admin listener's"),
+        })
+    }
+}
+
+pub fn reachable(mut listen: SocketAddr) -> SocketAddr {
+    if listen.ip().is_unspecified() {
+        listen.set_ip(if listen.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+    }
+    listen
+}

@@ -1,0 +1,203 @@
+//! `sessions`, `keys` and `token`: each is one call to the admin API, shown as a table or as JSON.
+
+use std::io::Read;
+use std::path::Path;
+
+use clap::{Args, Subcommand};
+use http::Method;
+use serde_json::{Value, json};
+use url::Url;
+
+use super::admin_client::AdminClient;
+use super::failure::Failure;
+use super::output::{cell, fields, printable, say, table};
+use crate::token::Claims;
+
+const SESSION_FIELDS: [&str; 7] =
+    ["session_id", "policy", "device_type", "logged_in_at", "last_active_at", "refreshes", "expires_at"];
+const KEY_FIELDS: [&str; 6] = ["kid", "algorithm", "state", "source", "signs_from", "verifies_until"];
+
+#[derive(Args)]
+pub struct Call<A: Action> {
+    #[command(subcommand)]
+    action: A,
+    /// Print the gateway's answer as JSON
+    #[arg(long, global = true)]
+    json: bool,
+    /// The admin listener, with its token in TOKENWARD_ADMIN_TOKEN [default: from the config]
+    #[arg(long, global = true, value_name = "URL")]
+    admin_url: Option<Url>,
+}
+
+/// The method, the path below `/v1`, and the body.
+type Request<'a> = (Method, Vec<&'a str>, Option<String>);
+
+pub trait Action: Subcommand {
+    fn request(&self) -> Result<Request<'_>, Failure>;
+    fn show(&self, answer: &Value, text: &str);
+}
+
+impl<A: Action> Call<A> {
+    pub(super) async fn run(self, config: &Path) -> Result<(), Failure> {
+        let (method, path, body) = self.action.request()?;
+        let text = AdminClient::new(config, self.admin_url)?.call(method, &path, body).await?;
+        let answer: Value = serde_json::from_str(&text)
+            .map_err(|_| Failure::new("the answer is not JSON", "check that the URL is the admin listener's"))?;
+        if self.json {
+            say(&text)
+        } else {
+            self.action.show(&answer, &text)
+        }
+        if answer["accepted"] == false {
+            return Err(Failure(format!("the token is refused: {}", cell(&answer["reason"]))));
+        }
+        Ok(())
+    }
+}
+
+#[derive(Subcommand)]
+pub enum Sessions {
+    /// List a user's live sessions
+    List { subject: String },
+    /// End one session, or with no id every session and foreign token of the user
+    Revoke {
+        subject: String,
+        #[arg(allow_hyphen_values = true)]
+        session_id: Option<String>,
+    },
+}
+
+impl Action for Sessions {
+    fn request(&self) -> Result<Request<'_>, Failure> {
+        Ok(match self {
+            Self::List { subject } => (Method::GET, vec!["users", subject, "sessions"], None),
+            Self::Revoke { subject, session_id } => (
+                Method::DELETE,
+                ["users", subject, "sessions"].into_iter().chain(session_id.as_deref()).collect(),
+                None,
+            ),
+        })
+    }
+
+    fn show(&self, answer: &Value, _: &str) {
+        match self {
+            Self::List { .. } if answer["sessions"] == json!([]) => say("The user has no live session."),
+            Self::List { .. } => table(&answer["sessions"], &SESSION_FIELDS),
+            Self::Revoke { .. } => say(format_args!("Sessions ended: {}", answer["revoked"].as_u64().unwrap_or(1))),
+        }
+    }
+}
+
+#[derive(Subcommand)]
+pub enum Keys {
+    /// List the keys that sign and verify
+    List,
+    /// Publish a new key, which signs after signing.publish_ahead
+    Rotate {
+        /// Sign with it at once
+        #[arg(long)]
+        immediately: bool,
+    },
+    /// Delete a key, and so refuse every token that it signed
+    Delete {
+        #[arg(allow_hyphen_values = true)]
+        kid: String,
+    },
+}
+
+impl Action for Keys {
+    fn request(&self) -> Result<Request<'_>, Failure> {
+        Ok(match self {
+            Self::List => (Method::GET, vec!["keys"], None),
+            Self::Rotate { immediately } => {
+                (Method::POST, vec!["keys", "rotate"], Some(json!({ "immediately": immediately }).to_string()))
+            }
+            Self::Delete { kid } => (Method::DELETE, vec!["keys", kid], None),
+        })
+    }
+
+    fn show(&self, answer: &Value, _: &str) {
+        match self {
+            Self::List | Self::Rotate { .. } => table(&answer["keys"], &KEY_FIELDS),
+            Self::Delete { .. } => say("The key is deleted, and its tokens are refused."),
+        }
+    }
+}
+
+#[derive(Subcommand)]
+pub enum Token {
+    /// Say whether the gateway accepts a token, and if not, why
+    Inspect {
+        /// The token; `-` or none reads it from standard input
+        #[arg(allow_hyphen_values = true)]
+        token: Option<String>,
+        /// The X-Device-Id that comes with it
+        #[arg(long)]
+        device_id: Option<String>,
+    },
+    /// Open a session for a user and print its tokens
+    Issue(NewSession),
+    /// Revoke a token
+    Revoke {
+        /// The token; `-` or none reads it from standard input
+        #[arg(allow_hyphen_values = true)]
+        token: Option<String>,
+    },
+}
+
+#[derive(Args, serde::Serialize)]
+pub struct NewSession {
+    subject: String,
+    /// [default: default]
+    #[arg(long)]
+    policy: Option<String>,
+    #[arg(long)]
+    device_type: Option<String>,
+    #[arg(long)]
+    device_id: Option<String>,
+    /// More claims, as a JSON object
+    #[arg(long, value_name = "JSON", value_parser = |text: &str| Claims::parse(text.as_bytes(), u8::MAX))]
+    claims: Option<Claims>,
+    /// The thumbprint of the DPoP key to bind the session to
+    #[arg(long, allow_hyphen_values = true)]
+    dpop_jkt: Option<String>,
+}
+
+impl Action for Token {
+    fn request(&self) -> Result<Request<'_>, Failure> {
+        let (path, body) = match self {
+            Self::Issue(session) => (vec!["sessions"], serde_json::to_string(session)?),
+            Self::Inspect { token, device_id } => {
+                (vec!["tokens", "inspect"], json!({ "token": read_token(token)?, "device_id": device_id }).to_string())
+            }
+            Self::Revoke { token } => (vec!["tokens", "revoke"], json!({ "token": read_token(token)? }).to_string()),
+        };
+        Ok((Method::POST, path, Some(body)))
+    }
+
+    fn show(&self, answer: &Value, text: &str) {
+        match self {
+            Self::Issue(_) => fields(answer, &["access_token", "refresh_token", "expires_in", "session_id"]),
+            Self::Revoke { .. } => say("The token is revoked."),
+            Self::Inspect { .. } => {
+                fields(answer, &["accepted", "reason", "description", "genuine", "subject", "issuer", "expires_at"]);
+                fields(&answer["session"], &SESSION_FIELDS[..6]);
+                fields(answer, &["header"]);
+                // From the text, so that large numbers stay exact.
+                let whole = Claims::parse(text.as_bytes(), u8::MAX).unwrap_or_default();
+                if let Some(claims) = whole.get("claims") {
+                    say(format_args!("{:<15}{}", "claims", printable(claims)));
+                }
+            }
+        }
+    }
+}
+
+/// Standard input keeps a token out of the shell's history and the process list.
+fn read_token(argument: &Option<String>) -> Result<String, Failure> {
+    let mut text = argument.clone().filter(|token| token != "-").unwrap_or_default();
+    if text.is_empty() {
+        std::io::stdin().take(1 << 20).read_to_string(&mut text)?;
+    }
+    Ok(text.split_whitespace().last().unwrap_or_default().to_owned())
+}

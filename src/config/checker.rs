@@ -1,0 +1,40 @@
+//! What the checks of the tables share: the files that they read and the warnings that they collect.
+
+use std::path::{Path, PathBuf};
+
+use super::problem::{At, Problem};
+use super::text_file::{as_plain_text, read_bounded};
+
+/// What the checks of the sections share and collect.
+pub(super) struct Checker {
+    folder: PathBuf,
+    pub files: Vec<PathBuf>,
+    pub warnings: Vec<Problem>,
+    pub demo_secret: Option<Problem>,
+}
+
+impl Checker {
+    pub fn new(folder: PathBuf) -> Self {
+        Self { folder, files: Vec::new(), warnings: Vec::new(), demo_secret: None }
+    }
+
+    pub fn path(&self, relative: &Path) -> PathBuf {
+        self.folder.join(relative)
+    }
+
+    pub fn read(&mut self, relative: &Path, at: &At) -> Result<Vec<u8>, Problem> {
+        let path = self.path(relative);
+        let bytes = read_bounded(&path).map_err(|error| {
+            at.problem(
+                format!("cannot read {}: {error}", path.display()),
+                "check the path, which is relative to the config file, and its permissions",
+            )
+        })?;
+        self.files.push(path);
+        Ok(as_plain_text(bytes))
+    }
+
+    pub fn read_optional(&mut self, relative: Option<&Path>, at: &At) -> Result<Option<Vec<u8>>, Problem> {
+        relative.map(|path| self.read(path, at)).transpose()
+    }
+}

@@ -1,0 +1,181 @@
+//! The whole of `gateway.toml`, and the checks that span its tables.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde::Deserialize;
+
+use super::auth_center::AuthCenter;
+use super::browser::{Cookies, Cors};
+use super::checker::Checker;
+use super::client::Client;
+use super::issuer::Issuer;
+use super::limits::Limits;
+use super::policy::{DEFAULT_POLICY, Policy, Transport};
+use super::problem::{At, ConfigError, Problem};
+use super::route::{Route, RouteSurroundings};
+use super::server::{Admin, Log, MetricsListener, Server, Tls};
+use super::signing::Signing;
+use super::source::Source;
+use super::step_up::StepUp;
+use super::store::Store;
+use super::tokens::Tokens;
+use super::upstream::Upstream;
+
+/// A whole file. Only [`Config::parse`] builds one, so holding one means it passed every check.
+#[derive(Debug, Default, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub server: Server,
+    pub tls: Option<Tls>,
+    pub admin: Admin,
+    pub metrics: MetricsListener,
+    pub log: Log,
+    pub limits: Limits,
+    pub store: Store,
+    pub tokens: Tokens,
+    pub signing: Signing,
+    pub policies: BTreeMap<String, Arc<Policy>>,
+    pub issuers: BTreeMap<String, Issuer>,
+    pub auth_center: Option<AuthCenter>,
+    pub clients: BTreeMap<String, Client>,
+    pub step_up: Option<StepUp>,
+    pub cookies: Option<Cookies>,
+    pub cors: Option<Cors>,
+    pub upstreams: BTreeMap<String, Upstream>,
+    pub routes: Vec<Route>,
+    #[serde(skip)]
+    pub source: Source,
+    /// Every other file that was read, so that a change to one can trigger a reload.
+    #[serde(skip)]
+    pub files: Vec<PathBuf>,
+    #[serde(skip)]
+    pub warnings: Vec<ConfigError>,
+    /// The first of the published demo secrets in the file, which only `demo` may run with.
+    #[serde(skip)]
+    pub demo_secret: Option<ConfigError>,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        Self::parse(Source::read(path)?)
+    }
+
+    pub fn parse(source: Source) -> Result<Self, ConfigError> {
+        let mut config: Self = source.deserialize()?;
+        let mut checker = Checker::new(source.folder());
+        config.check(&mut checker).map_err(|problem| source.locate(problem))?;
+        config.warnings = checker.warnings.into_iter().map(|warning| source.locate(warning)).collect();
+        config.demo_secret = checker.demo_secret.map(|problem| source.locate(problem));
+        config.files = checker.files;
+        config.source = source;
+        Ok(config)
+    }
+
+    /// Only `[admin]` and `server.data_dir`, so that an operator's shell needs none of the gateway's other secrets.
+    pub fn load_admin(path: &Path) -> Result<(Admin, PathBuf), ConfigError> {
+        let source = Source::read(path)?;
+        let (Self { mut admin, server, .. }, mut checker) = (source.deserialize()?, Checker::new(source.folder()));
+        admin.check(&mut checker).map_err(|problem| source.locate(problem))?;
+        Ok((admin, checker.path(&server.data_dir)))
+    }
+
+    /// Whether tokens from elsewhere are accepted at all.
+    pub fn has_foreign_tokens(&self) -> bool {
+        !self.issuers.is_empty() || self.auth_center.is_some()
+    }
+
+    /// The longest that anything signed now can still be presented.
+    pub fn longest_session(&self) -> crate::clock::Millis {
+        self.policies.values().map(|policy| policy.max_lifetime.ms()).max().unwrap_or_default()
+            + self.tokens.leeway.ms()
+    }
+
+    fn check(&mut self, checker: &mut Checker) -> Result<(), Problem> {
+        self.server.check(checker)?;
+        self.limits.check()?;
+        self.admin.check(checker)?;
+        self.store.check(checker)?;
+        self.tokens.check()?;
+        self.signing.check(checker, &self.store)?;
+        if let Some(tls) = &mut self.tls {
+            tls.check(checker)?;
+        }
+        self.check_distinct_listeners()?;
+
+        self.policies.entry(DEFAULT_POLICY.to_owned()).or_default();
+        for (name, policy) in &mut self.policies {
+            Arc::make_mut(policy).check(checker, name, &self.tokens, &self.limits)?;
+        }
+        for (name, issuer) in &mut self.issuers {
+            issuer.check(checker, name, &self.policies)?;
+        }
+        if let Some(center) = &mut self.auth_center {
+            center.check(checker, &self.policies)?;
+        }
+        for (name, client) in &mut self.clients {
+            client.secret.resolve(checker, &At::of(["clients", name, "secret"]))?;
+        }
+        if let Some(step_up) = &mut self.step_up {
+            step_up.check(checker)?;
+        }
+
+        if self.policies.values().any(|policy| policy.transport == Transport::Cookie) {
+            self.cookies.get_or_insert_default();
+        }
+        if let Some(cookies) = &mut self.cookies {
+            cookies.check(checker)?;
+        }
+        if let Some(cors) = &mut self.cors {
+            cors.check()?;
+        }
+        for (name, upstream) in &mut self.upstreams {
+            upstream.check(checker, name)?;
+        }
+        self.check_routes()
+    }
+
+    fn check_distinct_listeners(&self) -> Result<(), Problem> {
+        let mut listeners =
+            vec![("server", self.server.listen), ("admin", self.admin.listen), ("metrics", self.metrics.listen)];
+        if let Some(listen) = self.tls.as_ref().and_then(|tls| tls.listen) {
+            listeners.push(("tls", listen));
+        }
+        for (index, (table, address)) in listeners.iter().enumerate() {
+            let earlier = listeners[..index].iter().find(|(_, taken)| taken == address && address.port() != 0);
+            if let Some((other, _)) = earlier {
+                let cause = format!("{other}.listen has the same address");
+                return Err(At::of([*table, "listen"]).problem(cause, "give each listener its own port"));
+            }
+        }
+        Ok(())
+    }
+
+    fn check_routes(&mut self) -> Result<(), Problem> {
+        let at = At::of(["routes"]);
+        at.require(
+            !self.routes.is_empty(),
+            "there is no route",
+            "add a [[routes]] table with `path` and `upstream`, and an [upstreams.NAME] table with `servers`",
+        )?;
+        self.routes.iter_mut().for_each(Route::normalise);
+        let surroundings = RouteSurroundings {
+            upstreams: &self.upstreams,
+            policies: &self.policies,
+            has_forward_auth: self.server.forward_auth.is_some(),
+        };
+        for (index, route) in self.routes.iter().enumerate() {
+            let at = at.key(index);
+            route.check_match(&at)?;
+            route.check_rules(&at, &surroundings)?;
+            at.key("path").require(
+                !self.routes[..index].iter().any(|earlier| earlier.overlaps(route)),
+                "an earlier route has the same host, path and method",
+                "merge the two, or part them with `host` or `methods`",
+            )?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,147 @@
+//! Identical refresh requests, on any node, become one call to the provider.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::single_flight::SingleFlight;
+use crate::clock::{self, Millis, SECOND};
+use crate::store::{Document, Leases, Store, StoreError, StoreKey, Write};
+use crate::telemetry::Metrics;
+use crate::token::{Id, SealingKey, random, sha256};
+
+const MAX_WAIT: Duration = Duration::from_secs(10);
+const MAX_CALLS: usize = 4096;
+/// Long enough for the waiters to collect a failure.
+const FAILURE_KEPT: Millis = 2 * SECOND;
+
+pub struct SharedRefreshes {
+    store: Arc<Store>,
+    pub leases: Leases,
+    flights: SingleFlight<Result<Arc<SharedAnswer>, SharingError>>,
+    metrics: Arc<Metrics>,
+}
+
+/// The provider's response. Header values and body are base64url, as they need not be text.
+#[derive(Serialize, Deserialize)]
+pub struct SharedAnswer {
+    pub status: u16,
+    pub headers: Vec<(String, String)>,
+    pub body: String,
+}
+
+#[derive(Clone, Debug)]
+pub enum SharingError {
+    Store,
+    /// Another node's call is still running.
+    Busy,
+}
+
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+struct StoredAnswer {
+    sealed: String,
+    /// Set on a failure, which is for the requests that were waiting then and not for later ones.
+    failed_at: Option<Millis>,
+    until: Millis,
+}
+
+impl Document for StoredAnswer {
+    fn expires_at(&self) -> Option<Millis> {
+        Some(self.until)
+    }
+}
+
+impl From<StoreError> for SharingError {
+    fn from(_: StoreError) -> Self {
+        Self::Store
+    }
+}
+
+impl SharedRefreshes {
+    pub fn new(store: Arc<Store>, leases: Leases, metrics: Arc<Metrics>) -> Self {
+        Self { store, leases, flights: SingleFlight::new(MAX_CALLS), metrics }
+    }
+
+    /// `credentials` is everything that the provider would decide on. It names the answer, by a digest,
+    /// and encrypts it, so whoever lacks any part can neither find nor read it.
+    pub async fn share(
+        self: &Arc<Self>,
+        credentials: Vec<u8>,
+        grace: Millis,
+        call: impl Future<Output = SharedAnswer> + Send + 'static,
+    ) -> Result<Arc<SharedAnswer>, SharingError> {
+        let relay = self.clone();
+        let flight =
+            self.flights.join(sha256(&credentials), async move { relay.lead(&credentials, grace, call).await });
+        let answer = flight.await.unwrap_or(Err(SharingError::Busy));
+        self.count(if answer.is_ok() { "answered" } else { "gave_up" });
+        answer
+    }
+
+    async fn lead(
+        &self,
+        credentials: &[u8],
+        grace: Millis,
+        call: impl Future<Output = SharedAnswer>,
+    ) -> Result<Arc<SharedAnswer>, SharingError> {
+        let id = Id::of(&[b"relay", credentials]);
+        let (answer_key, lease_key) = (StoreKey::of("relay", id), StoreKey::of("lease", id));
+        let (seal, asked_at, started) = (SealingKey::new(credentials, "relay"), clock::now(), Instant::now());
+        let mut lease = loop {
+            if let Some(answer) = self.kept(&answer_key, &seal, asked_at).await? {
+                return Ok(answer);
+            }
+            if let Some(lease) = self.leases.acquire(&lease_key).await? {
+                break lease;
+            }
+            if started.elapsed() >= MAX_WAIT {
+                return Err(SharingError::Busy);
+            }
+            // Uneven, so that two nodes which split the lock servers between them do not do so again.
+            tokio::time::sleep(Duration::from_millis(10 + u64::from(random::<1>()[0] / 8))).await;
+        };
+        let answer = lease
+            .hold_during(async {
+                // The last holder may have stored its answer between our look and our lease.
+                if let Some(answer) = self.kept(&answer_key, &seal, asked_at).await? {
+                    return Ok(answer);
+                }
+                self.count("provider_called");
+                let answer = call.await;
+                self.keep(&answer_key, &seal, &answer, grace).await;
+                Ok(Arc::new(answer))
+            })
+            .await;
+        lease.release().await;
+        answer
+    }
+
+    async fn kept(
+        &self,
+        key: &StoreKey,
+        seal: &SealingKey,
+        asked_at: Millis,
+    ) -> Result<Option<Arc<SharedAnswer>>, StoreError> {
+        let kept: StoredAnswer = self.store.read(key).await?;
+        let usable = clock::now() < kept.until && kept.failed_at.is_none_or(|failed_at| asked_at < failed_at);
+        Ok(seal.open(&kept.sealed).filter(|_| usable).and_then(|json| serde_json::from_slice(&json).ok()))
+    }
+
+    /// The one-time token is spent, so the caller gets its answer even if it cannot be stored.
+    async fn keep(&self, key: &StoreKey, seal: &SealingKey, answer: &SharedAnswer, grace: Millis) {
+        let Some(sealed) = serde_json::to_vec(answer).ok().and_then(|json| seal.close(&json).ok()) else { return };
+        let failed = !(200..300).contains(&answer.status);
+        let stored = self.store.update(key, Write::Grant, |kept: &mut StoredAnswer, now| {
+            let until = now + if failed { FAILURE_KEPT } else { grace.max(FAILURE_KEPT) };
+            *kept = StoredAnswer { sealed: sealed.clone(), failed_at: failed.then_some(now), until };
+        });
+        if let Err(cause) = stored.await {
+            tracing::error!(%cause, "a relayed answer was not stored; a retry will reach the provider");
+        }
+    }
+
+    fn count(&self, outcome: &str) {
+        self.metrics.relayed.with_label_values(&[outcome]).inc();
+    }
+}

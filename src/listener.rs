@@ -1,0 +1,11 @@
+//! Sockets, TLS, and the limits on connections and request heads.
+
+mod connection;
+mod handler;
+mod head_limits;
+mod services;
+mod tls;
+
+pub use handler::Handler;
+pub use services::{BoundSocket, Listeners};
+pub use tls::Certificates;

@@ -1,0 +1,240 @@
+//! A client connection that holds each request head to its limits while it arrives.
+//!
+//! Pingora times each read and not the whole head, fixes the head's size at 1 MiB, and waits for ever
+//! for the HTTP/2 preface. This wrapper sits under it and closes those gaps.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll};
+
+use async_trait::async_trait;
+use pingora_core::protocols::raw_connect::ProxyDigest;
+use pingora_core::protocols::tls::{SslDigest, TlsRef};
+use pingora_core::protocols::{
+    ALPN, GetProxyDigest, GetSocketDigest, GetTimingDigest, Peek, Shutdown, SocketDigest, Ssl, Stream, TimingDigest,
+    UniqueID, UniqueIDType,
+};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
+use tokio::time::Sleep;
+
+use crate::api;
+use crate::auth::{Reason, Refusal};
+use crate::config::Limits;
+use crate::proxy::{new_request_id, too_many_fields};
+
+const H2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
+
+#[derive(Debug)]
+pub struct HeadLimitedStream {
+    inner: Stream,
+    limits: Limits,
+    /// Set from outside before each HTTP/1 request.
+    expects_head: AtomicBool,
+    head: Head,
+    deadline: Option<Pin<Box<Sleep>>>,
+    /// The connection's first bytes, read to tell the protocols apart and not yet passed on.
+    opening: Vec<u8>,
+}
+
+#[derive(Debug, Default)]
+struct Head {
+    bytes: usize,
+    lines: usize,
+    line_has_text: bool,
+}
+
+impl HeadLimitedStream {
+    /// `None` if the client does not begin within the header timeout.
+    pub async fn open(mut inner: Stream, limits: Limits) -> Option<Self> {
+        let mut deadline = Box::pin(tokio::time::sleep(limits.header_timeout.duration()));
+        let mut opening = Vec::with_capacity(1024);
+        while opening.len() < H2_PREFACE.len() && H2_PREFACE.starts_with(&opening) {
+            tokio::select! {
+                read = inner.read_buf(&mut opening) => read.ok().filter(|bytes| *bytes > 0)?,
+                () = &mut deadline => return None,
+            };
+        }
+        let deadline = Some(deadline).filter(|_| !opening.starts_with(H2_PREFACE));
+        Some(Self { inner, limits, expects_head: AtomicBool::new(false), head: Head::default(), deadline, opening })
+    }
+
+    pub fn expect_head(&self) {
+        self.expects_head.store(true, Ordering::Relaxed);
+    }
+
+    fn poll_bytes(&mut self, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        if self.opening.is_empty() {
+            return Pin::new(&mut self.inner).poll_read(context, buffer);
+        }
+        let rest = self.opening.split_off(buffer.remaining().min(self.opening.len()));
+        buffer.put_slice(&std::mem::replace(&mut self.opening, rest));
+        Poll::Ready(Ok(()))
+    }
+
+    fn meter(&mut self, mut bytes: &[u8]) -> Result<(), Refusal> {
+        let head = &mut self.head;
+        while !bytes.is_empty() {
+            let end = memchr::memchr(b'\n', bytes);
+            let (line, rest) = bytes.split_at(end.map_or(bytes.len(), |end| end + 1));
+            head.bytes += line.len();
+            head.line_has_text = head.line_has_text || line.iter().any(|byte| !matches!(byte, b'\r' | b'\n'));
+            if head.bytes > self.limits.header_size.bytes() {
+                let limit = self.limits.header_size.bytes();
+                return Err(Reason::HeadersTooLarge
+                    .because(format!("the request head is over limits.header_size ({limit} bytes)")));
+            }
+            if end.is_some() && std::mem::take(&mut head.line_has_text) {
+                head.lines += 1;
+            } else if end.is_some() && head.lines > 0 {
+                (self.head, self.deadline) = (Head::default(), None);
+                self.expects_head.store(false, Ordering::Relaxed);
+                return Ok(());
+            }
+            // The first line is not a field.
+            if head.lines > usize::from(self.limits.header_fields) + 1 {
+                return Err(too_many_fields(&self.limits));
+            }
+            bytes = rest;
+        }
+        Ok(())
+    }
+
+    /// One attempt to tell the client why. Nothing else is being written while a head is awaited.
+    fn refuse(&mut self, refusal: &Refusal, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let reply = api::refusal(refusal, new_request_id().to_str().unwrap_or_default());
+        let (status, length) = (reply.status(), reply.body().len());
+        let head = format!(
+            "HTTP/1.1 {status}\r\nContent-Type: application/json\r\nContent-Length: {length}\r\nConnection: close\r\n\r\n"
+        );
+        let _ = Pin::new(&mut self.inner).poll_write(context, &[head.as_bytes(), reply.body()].concat());
+        let _ = Pin::new(&mut self.inner).poll_shutdown(context);
+        // Closing with unread bytes would reset the connection, and the client might never see the answer.
+        let mut unread = [0; 16 << 10];
+        for _ in 0..64 {
+            let mut buffer = ReadBuf::new(&mut unread);
+            if !matches!(Pin::new(&mut self.inner).poll_read(context, &mut buffer), Poll::Ready(Ok(())))
+                || buffer.filled().is_empty()
+            {
+                break;
+            }
+        }
+        Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()))
+    }
+}
+
+impl AsyncRead for HeadLimitedStream {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let start = buffer.filled().len();
+        let read = self.poll_bytes(context, buffer);
+        if !self.expects_head.load(Ordering::Relaxed) {
+            return read;
+        }
+        let within_limits = match read {
+            Poll::Ready(Ok(())) => self.meter(&buffer.filled()[start..]),
+            // Most heads come in one piece, and never need the timer.
+            Poll::Pending if self.head.bytes > 0 => {
+                let timeout = self.limits.header_timeout.duration();
+                match self.deadline.get_or_insert_with(|| Box::pin(tokio::time::sleep(timeout))).as_mut().poll(context)
+                {
+                    Poll::Ready(()) => {
+                        Err(Reason::RequestTimeout.because("the request head took over limits.header_timeout"))
+                    }
+                    Poll::Pending => Ok(()),
+                }
+            }
+            _ => Ok(()),
+        };
+        within_limits.map_or_else(
+            |refusal| {
+                buffer.set_filled(start);
+                self.refuse(&refusal, context)
+            },
+            |()| read,
+        )
+    }
+}
+
+impl AsyncWrite for HeadLimitedStream {
+    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.inner).poll_write(context, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.inner).poll_write_vectored(context, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.inner.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.inner).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.inner).poll_shutdown(context)
+    }
+}
+
+#[async_trait]
+impl Peek for HeadLimitedStream {
+    async fn try_peek(&mut self, buffer: &mut [u8]) -> io::Result<bool> {
+        buffer.iter_mut().zip(&self.opening).for_each(|(slot, byte)| *slot = *byte);
+        Ok(true)
+    }
+}
+
+#[async_trait]
+impl Shutdown for HeadLimitedStream {
+    async fn shutdown(&mut self) {
+        Shutdown::shutdown(&mut *self.inner).await;
+    }
+}
+
+impl UniqueID for HeadLimitedStream {
+    fn id(&self) -> UniqueIDType {
+        self.inner.id()
+    }
+}
+
+impl Ssl for HeadLimitedStream {
+    fn get_ssl(&self) -> Option<&TlsRef> {
+        self.inner.get_ssl()
+    }
+
+    fn get_ssl_digest(&self) -> Option<Arc<SslDigest>> {
+        self.inner.get_ssl_digest()
+    }
+
+    fn selected_alpn_proto(&self) -> Option<ALPN> {
+        self.inner.selected_alpn_proto().filter(|_| self.opening.starts_with(H2_PREFACE))
+    }
+}
+
+impl GetTimingDigest for HeadLimitedStream {
+    fn get_timing_digest(&self) -> Vec<Option<TimingDigest>> {
+        self.inner.get_timing_digest()
+    }
+}
+
+impl GetProxyDigest for HeadLimitedStream {
+    fn get_proxy_digest(&self) -> Option<Arc<ProxyDigest>> {
+        self.inner.get_proxy_digest()
+    }
+}
+
+impl GetSocketDigest for HeadLimitedStream {
+    fn get_socket_digest(&self) -> Option<Arc<SocketDigest>> {
+        self.inner.get_socket_digest()
+    }
+}

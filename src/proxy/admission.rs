@@ -1,0 +1,5 @@
+//! Whether a request may go on, decided before any upstream sees it.
+
+pub mod caller;
+pub mod decision;
+pub mod forward_auth;

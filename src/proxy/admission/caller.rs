@@ -1,0 +1,35 @@
+//! Who a request is from, and whether its route lets them pass.
+
+use crate::api::{Caller, Incoming};
+use crate::auth::Refusal;
+use crate::config::{AuthMode, Transport};
+use crate::proxy::request_source::RequestSource;
+use crate::route::RouteEntry;
+
+/// Who the caller is, if the route asks. The address limit comes first, so a flood costs no signature checks.
+pub async fn identify(
+    incoming: &Incoming<'_>,
+    entry: &RouteEntry,
+    source: &RequestSource,
+) -> Result<Option<Caller>, Refusal> {
+    entry.limiter.check_address(source.client)?;
+    // Another site must not be able to log the browser in to an account of its choosing.
+    if entry.login.as_ref().is_some_and(|policy| policy.transport == Transport::Cookie) {
+        incoming.check_same_site()?;
+    }
+    if entry.route.auth == AuthMode::None {
+        return Ok(None);
+    }
+    // A route that issues a token itself leaves no room in its response for a second one.
+    match incoming.authenticate(entry.login.is_none()).await {
+        Ok(caller) => Ok(Some(caller)),
+        Err(refusal) if entry.route.auth == AuthMode::Optional && !refusal.is_outage() => Ok(None),
+        Err(refusal) => Err(refusal),
+    }
+}
+
+pub fn authorise(caller: Option<&Caller>, entry: &RouteEntry) -> Result<(), Refusal> {
+    let Some(Caller { identity, .. }) = caller else { return Ok(()) };
+    entry.limiter.check_user(&identity.token.subject)?;
+    identity.check_rules(&entry.route)
+}

@@ -1,0 +1,128 @@
+//! Decides a request before any upstream sees it.
+
+use std::sync::Arc;
+
+use http::header::{ACCEPT, CONTENT_TYPE, ORIGIN};
+use http::request::Parts;
+use pingora_proxy::Session;
+
+use super::caller::{authorise, identify};
+use super::forward_auth;
+use crate::api::{Endpoint, Reply};
+use crate::auth::{Reason, Refusal};
+use crate::config::{Limits, Protocol};
+use crate::proxy::client_timeouts::limit_connection;
+use crate::proxy::forwarding::refresh_relay::relay_refresh;
+use crate::proxy::gateway::Gateway;
+use crate::proxy::request_body::read_small_body;
+use crate::proxy::request_source::{RequestSource, host_of};
+use crate::proxy::request_state::{RequestState, Target};
+use crate::proxy::response::cors;
+
+pub enum Admission {
+    Proxy,
+    Reply(Box<Reply>),
+}
+
+pub async fn admit(
+    gateway: &Arc<Gateway>,
+    session: &mut Session,
+    state: &mut RequestState,
+) -> Result<Admission, Refusal> {
+    let active = state.active.clone();
+    let config = &active.auth.config;
+    limit_connection(session, &config.limits);
+    note_request(session, state);
+    check_head(session, state)?;
+
+    let has_body = !session.is_body_empty();
+    let request: &Parts = session.req_header();
+    let preflight = cors::preflight_method(request).filter(|_| !has_body);
+    if let (Some(_), Some(cors)) = (preflight, &config.cors) {
+        state.target = Target::Own;
+        return Ok(Admission::Reply(Box::new(cors::preflight(cors, request))));
+    }
+    if let Some(endpoint) = Endpoint::at(request.uri.path(), config) {
+        state.target = Target::Own;
+        return Box::pin(own_endpoint(endpoint, session, state)).await.map(|reply| Admission::Reply(Box::new(reply)));
+    }
+
+    let method = preflight.unwrap_or(request.method.as_str());
+    let (index, entry) = active.routing.routes.find(host_of(request), request.uri.path(), method, &request.headers)?;
+    state.target = Target::Route(index);
+    let Some(group) = &entry.group else { return Err(Reason::NoRoute.because("this route is only for /auth/verify")) };
+    state.expects_stream =
+        entry.route.stream || (group.config.protocol == Protocol::Http2 && (state.is_grpc || accepts_events(request)));
+
+    // Browsers send no token on a preflight, and without [cors] it is the upstream's to answer.
+    if preflight.is_some() {
+        entry.limiter.check_address(state.source.client)?;
+        state.is_open_preflight = true;
+        return Ok(Admission::Proxy);
+    }
+    state.caller = identify(&state.incoming(request), entry, &state.source).await?;
+    authorise(state.caller.as_ref(), entry)?;
+
+    if entry.route.refresh_relay && request.method == http::Method::POST {
+        return Box::pin(relay_refresh(session, state)).await.map(|reply| Admission::Reply(Box::new(reply)));
+    }
+    if entry.route.stream || (state.is_grpc && state.expects_stream) {
+        state.open_stream(gateway);
+    }
+    Ok(Admission::Proxy)
+}
+
+fn note_request(session: &Session, state: &mut RequestState) {
+    let (request, config) = (session.req_header(), &state.active.auth.config);
+    state.source = RequestSource::of(session, &config.server);
+    if let Some(id) = state.source.request_id(request) {
+        state.id = id;
+    }
+    state.line = config.log.access.then(|| (request.method.clone(), request.uri.clone()));
+    state.origin = request.headers.get(ORIGIN).cloned();
+    // A gRPC refusal has the status 200, which a proxy that asks `/auth/verify` would take for a yes.
+    state.is_grpc =
+        request.headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
+            && Endpoint::at(request.uri.path(), config).is_none();
+}
+
+fn check_head(session: &Session, state: &RequestState) -> Result<(), Refusal> {
+    let (request, limits) = (session.req_header(), &state.active.auth.config.limits);
+    // HTTP/1 is metered as it arrives. HTTP/2 has only its size limited by then, and splits its cookies.
+    if session.is_http2() {
+        let cookies = request.headers.get_all(http::header::COOKIE).iter().count();
+        if request.headers.len() - cookies.saturating_sub(1) > limits.header_fields.into() {
+            return Err(too_many_fields(limits));
+        }
+    }
+    // Pingora shows a target such as `admin/x` as the path `/`, yet forwards it as it came.
+    let target = request.raw_path();
+    let is_absolute = || ["http://", "https://"].iter().any(|scheme| target.starts_with(scheme.as_bytes()));
+    if !(target.starts_with(b"/") || is_absolute()) || target.contains(&b'#') || !request.raw_path_is_utf8() {
+        return Err(Reason::InvalidRequest.because("the request target is not a path"));
+    }
+    Ok(())
+}
+
+pub fn too_many_fields(limits: &Limits) -> Refusal {
+    Reason::HeadersTooLarge
+        .because(format!("the request has more than limits.header_fields ({})", limits.header_fields))
+}
+
+fn accepts_events(request: &Parts) -> bool {
+    request
+        .headers
+        .get(ACCEPT)
+        .is_some_and(|accept| memchr::memmem::find(accept.as_bytes(), b"text/event-stream").is_some())
+}
+
+async fn own_endpoint(endpoint: Endpoint, session: &mut Session, state: &mut RequestState) -> Result<Reply, Refusal> {
+    if endpoint == Endpoint::Verify {
+        return Ok(forward_auth::answer(session.req_header(), state).await);
+    }
+    let body = read_small_body(session, &state.active.auth.config.limits).await?;
+    let request = session.req_header();
+    Ok(endpoint
+        .answer(&state.incoming(request), request.uri.query().unwrap_or_default(), &body, state.request_id())
+        .await)
+}

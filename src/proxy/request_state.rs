@@ -1,0 +1,220 @@
+//! What the hooks remember about one request, and its line in the log when it is over.
+
+use std::net::SocketAddr;
+use std::os::fd::RawFd;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use http::request::Parts;
+use http::{HeaderValue, Method, Uri};
+use pingora_core::upstreams::peer::HttpPeer;
+use pingora_core::{Error, ErrorType};
+use pingora_load_balancing::Backend;
+
+use super::gateway::{ActiveConfig, Gateway};
+use super::request_id::new_request_id;
+use super::request_source::RequestSource;
+use super::watchdog;
+use crate::api::{self, Caller, Incoming, Reply};
+use crate::auth::{Reason, Refusal};
+use crate::config::Protocol;
+use crate::route::RouteEntry;
+use crate::telemetry::{ACCESS, path_for_log};
+use crate::upstream::{AttemptFailure, Group, UpgradeDialer};
+
+pub struct RequestState {
+    pub active: Arc<ActiveConfig>,
+    pub started: Instant,
+    pub id: HeaderValue,
+    pub source: RequestSource,
+    pub target: Target,
+    pub caller: Option<Caller>,
+    pub origin: Option<HeaderValue>,
+    pub is_grpc: bool,
+    /// A CORS preflight that goes to a protected upstream with no token.
+    pub is_open_preflight: bool,
+    /// The request says that its answer may stay quiet for long.
+    pub expects_stream: bool,
+    /// Set once the request is a stream. The watchdog puts the cause into it if it cuts the stream.
+    pub stream: Option<Arc<OnceLock<Reason>>>,
+    pub status: u16,
+    pub refused: Option<Reason>,
+    /// A refusal that arose in a hook which can only return a Pingora error.
+    pub aborted: Option<Refusal>,
+    /// Kept only when the access log is on.
+    pub line: Option<(Method, Uri)>,
+    pub server: Option<SocketAddr>,
+    unreachable: Vec<SocketAddr>,
+    dialer: Option<Arc<UpgradeDialer>>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Target {
+    None,
+    Own,
+    Route(usize),
+}
+
+impl RequestState {
+    pub fn new(active: Arc<ActiveConfig>) -> Self {
+        Self {
+            active,
+            started: Instant::now(),
+            id: new_request_id(),
+            source: RequestSource::default(),
+            target: Target::None,
+            caller: None,
+            origin: None,
+            is_grpc: false,
+            is_open_preflight: false,
+            expects_stream: false,
+            stream: None,
+            status: 0,
+            refused: None,
+            aborted: None,
+            line: None,
+            server: None,
+            unreachable: Vec::new(),
+            dialer: None,
+        }
+    }
+
+    pub fn request_id(&self) -> &str {
+        self.id.to_str().unwrap_or_default()
+    }
+
+    pub fn entry(&self) -> Option<&RouteEntry> {
+        match self.target {
+            Target::Route(index) => self.active.routing.routes.get(index),
+            Target::None | Target::Own => None,
+        }
+    }
+
+    pub fn group(&self) -> Option<&Arc<Group>> {
+        self.entry()?.group.as_ref()
+    }
+
+    pub fn incoming<'a>(&'a self, request: &'a Parts) -> Incoming<'a> {
+        Incoming {
+            auth: &self.active.auth,
+            headers: &request.headers,
+            method: request.method.as_str(),
+            https: self.source.https,
+            host: self.source.public_host(request),
+            path: request.uri.path(),
+        }
+    }
+
+    pub fn refusal(&self, refusal: &Refusal) -> Reply {
+        api::refusal(refusal, self.request_id())
+    }
+
+    pub fn abort(&mut self, refusal: Refusal) -> Box<Error> {
+        self.aborted = Some(refusal);
+        Error::new_in(ErrorType::InternalError)
+    }
+
+    pub fn response_timeout(&self) -> Option<Duration> {
+        let entry = self.entry()?;
+        Some(entry.route.response_timeout.unwrap_or(entry.group.as_ref()?.config.response_timeout).duration())
+    }
+
+    /// From here on the request lasts as long as its session, however quiet it is.
+    pub fn open_stream(&mut self, gateway: &Arc<Gateway>) {
+        if self.stream.is_none() {
+            self.active.auth.node.metrics.streams_open.inc();
+            let cut = self.stream.insert(Arc::new(OnceLock::new())).clone();
+            if let Some(caller) = &self.caller {
+                watchdog::guard_stream(gateway.clone(), caller.identity.clone(), cut);
+            }
+        }
+    }
+
+    pub fn next_server(&mut self) -> pingora_core::Result<(SocketAddr, Backend)> {
+        let picked = self.group().and_then(|group| group.pick(&self.unreachable));
+        self.server = picked.as_ref().map(|(server, _)| *server);
+        picked.ok_or_else(|| Error::new_up(ErrorType::Custom("no server is healthy")))
+    }
+
+    pub fn next_peer(&mut self, is_upgrade: bool) -> pingora_core::Result<Box<HttpPeer>> {
+        let (_, backend) = self.next_server()?;
+        let group = self.group().ok_or_else(|| Error::new_in(ErrorType::InternalError))?;
+        let mut peer = Box::new(group.peer(&backend));
+        // Pingora's timeouts hold for every read and write, and would cut a quiet stream. HTTP/1 has the
+        // watchdog instead; an HTTP/2 connection is shared, so there the request has to announce a stream.
+        if group.config.protocol == Protocol::Http2 && !self.expects_stream {
+            (peer.options.read_timeout, peer.options.write_timeout) =
+                (self.response_timeout(), self.response_timeout());
+        }
+        self.dialer =
+            (is_upgrade && group.config.protocol == Protocol::Http1).then(|| UpgradeDialer::install(&mut peer));
+        Ok(peer)
+    }
+
+    pub fn note_failed_connect(&mut self) -> AttemptFailure {
+        self.unreachable.extend(self.server);
+        let Some(group) = self.group() else { return AttemptFailure::Connect { has_other_server: false } };
+        group.count_failure("connect");
+        AttemptFailure::Connect { has_other_server: group.has_other_than(&self.unreachable) }
+    }
+
+    pub fn await_response(&self, socket: RawFd) {
+        let (Some(entry), Some(timeout)) = (self.entry(), self.response_timeout()) else { return };
+        if entry.group.as_ref().is_some_and(|group| group.config.protocol == Protocol::Http1) {
+            watchdog::await_response(
+                self.dialer.as_ref().and_then(|dialer| dialer.socket()).unwrap_or(socket),
+                timeout,
+            );
+        } else if self.expects_stream && !entry.route.stream && !(self.is_grpc && self.caller.is_some()) {
+            // Only the client says that this is a stream, and no session bounds it.
+            watchdog::await_body(timeout);
+        }
+    }
+
+    /// A timeout on each read alone would let one byte a minute hold a connection for ever.
+    pub fn check_upload_rate(&mut self, received: usize) -> pingora_core::Result<()> {
+        let limits = &self.active.auth.config.limits;
+        let earned = Duration::from_secs((received / limits.min_upload_rate.bytes()) as u64);
+        if self.stream.is_none() && self.started.elapsed() > limits.client_idle.duration() + earned {
+            return Err(self
+                .abort(Reason::RequestTimeout.because("the body comes slower than limits.min_upload_rate a second")));
+        }
+        Ok(())
+    }
+}
+
+impl Drop for RequestState {
+    fn drop(&mut self) {
+        let (routing, metrics) = (&self.active.routing, &self.active.auth.node.metrics);
+        let route = match (self.entry(), self.target) {
+            (Some(entry), _) => &entry.metrics,
+            (None, Target::Own) => &routing.own_endpoints,
+            (None, _) => &routing.unrouted,
+        };
+        let cut = self.stream.as_ref().and_then(|stream| stream.get()).map(|reason| reason.label());
+        if self.stream.is_some() {
+            metrics.streams_open.dec();
+            cut.inspect(|reason| metrics.streams_ended.with_label_values(&[reason]).inc());
+        }
+        let (duration, reason) = (self.started.elapsed(), self.refused.map(Reason::label));
+        route.record(self.status, reason, Some(duration).filter(|_| self.stream.is_none() || self.is_grpc));
+
+        let Some((method, uri)) = &self.line else { return };
+        let identity = self.caller.as_ref().map(|caller| &caller.identity);
+        tracing::info!(
+            target: ACCESS,
+            request_id = self.request_id(),
+            client = %self.source.client,
+            method = method.as_str(),
+            // Never the query, which may hold a token.
+            path = &*path_for_log(uri.path()),
+            status = self.status,
+            duration_ms = duration.as_micros() as f64 / 1000.0,
+            route = route.name,
+            reason = reason.or(cut),
+            subject = identity.map(|identity| identity.token.subject.as_str()),
+            session = identity.and_then(|identity| identity.session.as_ref()).map(|session| tracing::field::display(session.id)),
+            upstream = self.server.map(tracing::field::display),
+        );
+    }
+}

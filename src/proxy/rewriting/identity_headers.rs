@@ -1,0 +1,36 @@
+//! The headers that tell an upstream who the caller is.
+
+use std::borrow::Cow;
+
+use bytes::Bytes;
+use http::header::AUTHORIZATION;
+use http::request::Parts;
+
+use crate::api::{Caller, Carrier, header_text};
+use crate::auth::Identity;
+use crate::route::RouteEntry;
+
+/// Who the caller is. Of the route's claims, a string goes as its text, and anything else as its JSON.
+pub fn identity_headers(identity: &Identity, entry: Option<&RouteEntry>, mut add: impl FnMut(&Bytes, &[u8])) {
+    let mut add_text = |name: &Bytes, text: &str| add(name, header_text(text).as_bytes());
+    add_text(&Bytes::from_static(b"X-User-Id"), &identity.token.subject);
+    if let Some(session) = &identity.session {
+        add_text(&Bytes::from_static(b"X-Session-Id"), &session.id.to_string());
+        add_text(&Bytes::from_static(b"X-Device-Type"), &session.device_type);
+    }
+    let claims = &identity.token.claims;
+    for (name, claim) in entry.iter().flat_map(|entry| &entry.claim_headers) {
+        if let Some(text) = claims.text(claim).or_else(|| claims.find(claim).map(Cow::Borrowed)) {
+            add_text(name, &text);
+        }
+    }
+}
+
+/// The `Authorization` that the upstream should see.
+pub fn upstream_authorization<'a>(caller: &Caller, original: &'a Parts) -> Option<Cow<'a, [u8]>> {
+    let scheme = if caller.carrier == Carrier::Dpop { "DPoP" } else { "Bearer" };
+    match caller.identity.upstream_token().or(caller.token.as_deref()) {
+        Some(token) => Some(Cow::Owned(format!("{scheme} {token}").into_bytes())),
+        None => original.headers.get(AUTHORIZATION).map(|value| Cow::Borrowed(value.as_bytes())),
+    }
+}

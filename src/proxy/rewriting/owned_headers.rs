@@ -1,0 +1,52 @@
+//! The headers that only the gateway may set on a request.
+
+use http::HeaderName;
+
+use crate::config::Config;
+
+const ALWAYS_OWNED: [&str; 9] = [
+    "x-user-id",
+    "x-session-id",
+    "x-device-type",
+    "x-request-id",
+    "x-real-ip",
+    "forwarded",
+    // Some frameworks route by these instead of the path that was authorised.
+    "x-original-url",
+    "x-original-uri",
+    "x-rewrite-url",
+];
+
+const FORWARDED_PREFIX: &str = "x-forwarded-";
+
+/// A claim header of any route is owned on every route, since one service may stand behind several.
+pub struct OwnedHeaders(Vec<String>);
+
+impl OwnedHeaders {
+    pub fn new(config: &Config) -> Self {
+        let mapped =
+            config.routes.iter().flat_map(|route| route.claim_headers.keys()).map(|name| name.to_ascii_lowercase());
+        let fixed = ALWAYS_OWNED.into_iter().chain(VOUCHING).map(str::to_owned);
+        let mut names: Vec<String> = mapped.chain(fixed).collect();
+        names.sort();
+        names.dedup();
+        Self(names)
+    }
+
+    pub fn contains(&self, name: &HeaderName) -> bool {
+        let name = name.as_str();
+        self.0.iter().any(|owned| reads_alike(name, owned))
+            || name.get(..FORWARDED_PREFIX.len()).is_some_and(|start| reads_alike(start, FORWARDED_PREFIX))
+    }
+}
+
+/// CGI-style servers turn every separator into `_`, so `X_User.Id` reaches them as `X-User-Id` does.
+pub fn reads_alike(a: &str, b: &str) -> bool {
+    a.len() == b.len()
+        && a.bytes()
+            .zip(b.bytes())
+            .all(|(a, b)| a.eq_ignore_ascii_case(&b) || !(a.is_ascii_alphanumeric() || b.is_ascii_alphanumeric()))
+}
+
+/// What a login or verification service tells the gateway. Clients never see them.
+pub const VOUCHING: [&str; 4] = ["x-auth-subject", "x-auth-claims", "x-auth-device-type", "x-auth-step-up"];

@@ -1,0 +1,122 @@
+//! Finding a request's route, such that no reading of the request falls under a stricter one.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::HeaderMap;
+
+use super::host::{host_matches, name_of};
+use super::path_readings;
+use super::rate_limit::Limiter;
+use crate::auth::{Reason, Refusal};
+use crate::config::{Config, Policy, Route};
+use crate::telemetry::{Metrics, RouteMetrics};
+use crate::upstream::Group;
+
+/// Frameworks let these stand in for the method.
+const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
+
+/// Most specific first: the longest path, then the host, then the method.
+pub struct RouteTable {
+    entries: Vec<RouteEntry>,
+    has_capitals: bool,
+    has_hosts: bool,
+    has_methods: bool,
+}
+
+pub struct RouteEntry {
+    pub route: Route,
+    pub group: Option<Arc<Group>>,
+    pub login: Option<Arc<Policy>>,
+    pub claim_headers: Vec<(Bytes, String)>,
+    pub limiter: Arc<Limiter>,
+    pub metrics: RouteMetrics,
+}
+
+impl RouteTable {
+    pub fn new(config: &Config, groups: &[Arc<Group>], metrics: &Metrics, previous: Option<&Self>) -> Self {
+        let entries = config.routes.iter().map(|route| {
+            let same = |known: &&RouteEntry| {
+                let known = &known.route;
+                (&known.host, &known.path, &known.methods, known.rate_limit)
+                    == (&route.host, &route.path, &route.methods, route.rate_limit)
+            };
+            let known = previous.and_then(|routes| routes.entries.iter().find(same));
+            let claim_headers =
+                route.claim_headers.iter().map(|(name, claim)| (Bytes::from(name.clone()), claim.clone()));
+            RouteEntry {
+                group: groups.iter().find(|group| Some(&group.name) == route.upstream.as_ref()).cloned(),
+                login: route.login.as_ref().and_then(|name| config.policies.get(name)).cloned(),
+                claim_headers: claim_headers.collect(),
+                limiter: known.map_or_else(|| Arc::new(Limiter::new(route)), |known| known.limiter.clone()),
+                metrics: metrics.route(&route.name),
+                route: route.clone(),
+            }
+        });
+        let mut entries: Vec<RouteEntry> = entries.collect();
+        entries.sort_by_key(|RouteEntry { route, .. }| {
+            let host = route.host.as_ref().map(|host| (!host.starts_with('*'), host.len()));
+            Reverse((route.path.len(), host, !route.methods.is_empty()))
+        });
+        Self {
+            has_capitals: config.routes.iter().any(|route| route.path.bytes().any(|byte| byte.is_ascii_uppercase())),
+            has_hosts: config.routes.iter().any(|route| route.host.is_some()),
+            has_methods: config.routes.iter().any(|route| !route.methods.is_empty()),
+            entries,
+        }
+    }
+
+    pub fn get(&self, index: usize) -> Option<&RouteEntry> {
+        self.entries.get(index)
+    }
+
+    pub fn find(
+        &self,
+        host: &str,
+        path: &str,
+        method: &str,
+        headers: &HeaderMap,
+    ) -> Result<(usize, &RouteEntry), Refusal> {
+        let ambiguous = || Reason::PathAmbiguous.because("servers could read this request as one for another route");
+        let host = if self.has_hosts { name_of(host).ok_or_else(ambiguous)? } else { "" };
+        let primary = path_readings::primary(path);
+        let others = path_readings::other_readings(&primary).ok_or_else(ambiguous)?;
+        let index = self.position(host, &primary, method, <[u8]>::eq);
+        let index = index.ok_or_else(|| Reason::NoRoute.because("no route matches the request"))?;
+
+        let chosen = &self.entries[index];
+        let is_covered = |other: Option<usize>| {
+            other == Some(index) || other.is_some_and(|other| chosen.covers(&self.entries[other]))
+        };
+        let overrides = METHOD_OVERRIDES.iter().filter(|_| self.has_methods).flat_map(|name| headers.get_all(*name));
+        for method in overrides.filter_map(|method| method.to_str().ok()).chain([method]) {
+            for reading in others.iter().map(Vec::as_slice).chain([&*primary]) {
+                // Express, ASP.NET and others route without regard to case.
+                let folds = self.has_capitals || reading.iter().any(u8::is_ascii_uppercase);
+                if !is_covered(self.position(host, reading, method, <[u8]>::eq))
+                    || (folds && !is_covered(self.position(host, reading, method, <[u8]>::eq_ignore_ascii_case)))
+                {
+                    return Err(ambiguous());
+                }
+            }
+        }
+        Ok((index, chosen))
+    }
+
+    fn position(&self, host: &str, path: &[u8], method: &str, same: fn(&[u8], &[u8]) -> bool) -> Option<usize> {
+        self.entries.iter().position(|RouteEntry { route, .. }| {
+            let prefix = route.path.trim_end_matches('/').as_bytes();
+            path.split_at_checked(prefix.len())
+                .is_some_and(|(head, rest)| same(head, prefix) && matches!(rest.first(), None | Some(b'/')))
+                && route.host.as_deref().is_none_or(|wanted| host_matches(wanted, host))
+                && (route.methods.is_empty() || route.methods.iter().any(|listed| listed.eq_ignore_ascii_case(method)))
+        })
+    }
+}
+
+impl RouteEntry {
+    fn covers(&self, other: &Self) -> bool {
+        self.route.is_as_strict_as(&other.route)
+    }
+}

@@ -1,0 +1,40 @@
+//! Why the rules say no.
+
+use serde::{Deserialize, Serialize};
+
+use crate::clock::Millis;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Denial {
+    TokenExpired,
+    Ended(Ending),
+    /// The record knows nothing of the session. A record older than the token says this too.
+    NoSession,
+    DeviceMismatch,
+    DeviceLimit,
+    SessionLimit,
+    /// The credential is bound to another DPoP key.
+    KeyMismatch,
+    /// The policy's scheme does not renew this way.
+    WrongScheme,
+    TooOften {
+        limit: &'static str,
+        until: Millis,
+    },
+    WrongCode,
+}
+
+/// What ended a session or a token. The names are part of the stored format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Ending {
+    Expired,
+    Logout,
+    Revoked,
+    Replaced,
+    TokenRevoked,
+    Reused,
+    RefreshLimit,
+    /// Ends a token, never a session.
+    Superseded,
+}

@@ -1,0 +1,52 @@
+//! What SQLite and Redis must each provide: load and swap of versioned bytes.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use super::error::StoreError;
+use super::key::StoreKey;
+
+/// Random, so a version never comes back and a stale writer can never match.
+pub type Version = u64;
+
+pub struct Versioned {
+    pub version: Version,
+    pub body: Vec<u8>,
+}
+
+pub struct Swap {
+    /// `None` expects that there is no document.
+    pub expected: Option<Version>,
+    pub version: Version,
+    pub body: Vec<u8>,
+    pub ttl: Option<Duration>,
+    pub kind: Write,
+}
+
+impl Swap {
+    pub fn new(expected: Option<Version>, body: Vec<u8>, ttl: Option<Duration>, kind: Write) -> Self {
+        Self { expected, version: Version::from_ne_bytes(crate::token::random()), body, ttl, kind }
+    }
+}
+
+/// How much a write matters when the store is short of memory or may fail over.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Write {
+    /// Activity and other notes whose loss harms nobody.
+    Note,
+    /// Logins, rotations and keys: these wait for replicas if that is configured.
+    Grant,
+    /// Waits for replicas too, and goes through when Redis is out of memory.
+    Revocation,
+}
+
+#[async_trait]
+pub trait Backend: Send + Sync {
+    /// An expired document is absent.
+    async fn load(&self, key: &StoreKey) -> Result<Option<Versioned>, StoreError>;
+
+    /// Writes atomically if the stored version is the expected one, and answers once that is durable.
+    /// Sending the same swap twice succeeds twice and writes once.
+    async fn swap(&self, key: &StoreKey, swap: Swap) -> Result<bool, StoreError>;
+}

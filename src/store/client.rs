@@ -1,0 +1,180 @@
+//! The store as the rest of the gateway uses it: cached reads, and updates by compare-and-swap.
+
+use std::hash::{BuildHasher, RandomState};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::sync::Mutex;
+
+use super::backend::{Backend, Swap, Versioned, Write};
+use super::cache::{Cache, Cached};
+use super::document::{self, Document};
+use super::error::StoreError;
+use super::key::StoreKey;
+use super::redis::backend::Redis;
+use super::sqlite::backend::Sqlite;
+use super::sqlite::file::inspect_file;
+use crate::clock::{self, Millis};
+use crate::config;
+use crate::session::Record;
+use crate::telemetry::{Metrics, Throttle};
+
+pub struct Store {
+    pub(super) backend: Box<dyn Backend>,
+    cache: Arc<Cache>,
+    /// Racing writers on one node take turns instead of failing each other's swaps. Safety does not rest on this.
+    turns: Box<[Mutex<()>]>,
+    hasher: RandomState,
+    timeout: Duration,
+    waits_for_replicas: bool,
+    metrics: Arc<Metrics>,
+    log: Throttle,
+}
+
+impl Store {
+    /// Redis need not be up: the store connects, and reconnects, in the background.
+    pub fn open(config: &config::Store, data_dir: &Path, metrics: Arc<Metrics>) -> Result<Self, StoreError> {
+        let cache = Arc::new(Cache::new(config, metrics.clone()));
+        let backend: Box<dyn Backend> = if config.is_redis() {
+            Box::new(Redis::open(config, Some(cache.clone()))?)
+        } else {
+            Box::new(Sqlite::open(data_dir, cache.clone())?)
+        };
+        Ok(Self {
+            backend,
+            cache,
+            turns: (0..4096).map(|_| Mutex::new(())).collect(),
+            hasher: RandomState::new(),
+            timeout: config.timeout.duration(),
+            waits_for_replicas: config.wait_for_replicas > 0,
+            metrics,
+            log: Throttle::default(),
+        })
+    }
+
+    /// Checks a SQLite file, if there is one, without creating or changing anything.
+    pub fn inspect_file(data_dir: &Path) -> Result<(), StoreError> {
+        inspect_file(data_dir)
+    }
+
+    /// Whether every primary can be reached and followed.
+    pub async fn probe(&self) -> Result<(), StoreError> {
+        self.bounded(self.load(&StoreKey::signing_keys())).await?;
+        self.bounded(async {
+            while !self.is_feed_alive() {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    pub fn is_feed_alive(&self) -> bool {
+        self.cache.is_trusted(Instant::now())
+    }
+
+    /// Completes when the key ring may have changed.
+    pub async fn keys_changed(&self) {
+        self.cache.keys_changed.notified().await;
+    }
+
+    /// The hot path: no I/O, and nothing unless the feed is proven alive.
+    pub fn cached_user(&self, key: &StoreKey, now: Instant) -> Option<Arc<Cached>> {
+        self.cache.get(key, now)
+    }
+
+    /// A user's record, as read from the store no earlier than `since`. Concurrent misses share one load.
+    pub async fn user(&self, key: &StoreKey, since: Option<Instant>) -> Result<Arc<Cached>, StoreError> {
+        let load = async {
+            let loaded_at = Instant::now();
+            let stored = self.load(key).await?;
+            let size = stored.as_ref().map_or(0, |stored| stored.body.len());
+            Ok(Arc::new(Cached { record: document::decode::<Record>(stored.as_ref())?, loaded_at, size }))
+        };
+        self.bounded(self.cache.get_or_load(key, since, load)).await
+    }
+
+    /// Reads past the cache. An absent document is the default one.
+    pub async fn read<D: Document>(&self, key: &StoreKey) -> Result<D, StoreError> {
+        self.bounded(async { document::decode(self.load(key).await?.as_ref()) }).await
+    }
+
+    /// Runs `rule` on the stored document and writes what it leaves, again and again until no other writer
+    /// came between. The outcome is returned only once its document is stored.
+    pub async fn update<D: Document, T>(
+        &self,
+        key: &StoreKey,
+        kind: Write,
+        mut rule: impl FnMut(&mut D, Millis) -> T,
+    ) -> Result<T, StoreError> {
+        self.bounded(async {
+            let _turn = self.turns[self.hasher.hash_one(key) as usize % self.turns.len()].lock().await;
+            loop {
+                let stored = self.load(key).await?;
+                let mut document: D = document::decode(stored.as_ref())?;
+                let now = clock::now();
+                let outcome = rule(&mut document, now);
+                let body = document::encode(&document)?;
+                // What is repeated is written again: the first write may never have reached a replica.
+                let must_write = kind == Write::Revocation || (kind == Write::Grant && self.waits_for_replicas);
+                let unchanged = match &stored {
+                    Some(stored) => stored.body == body && !must_write,
+                    None => document == D::default(),
+                };
+                if unchanged {
+                    // Another node's write may be what made ours needless, and its invalidation may be on its way.
+                    self.cache.invalidate(key.as_str());
+                    return Ok(outcome);
+                }
+                let ttl = document.expires_at().map(|at| clock::duration((at - now).max(clock::SECOND)));
+                if self.swap(key, Swap::new(stored.map(|stored| stored.version), body, ttl, kind)).await? {
+                    return Ok(outcome);
+                }
+            }
+        })
+        .await
+    }
+
+    /// True for the one caller in the fleet that is first to claim `key` within `ttl`.
+    pub async fn claim(&self, key: &StoreKey, ttl: Duration) -> Result<bool, StoreError> {
+        self.bounded(self.swap(key, Swap::new(None, Vec::new(), Some(ttl), Write::Note))).await
+    }
+
+    pub(super) async fn load(&self, key: &StoreKey) -> Result<Option<Versioned>, StoreError> {
+        let started = Instant::now();
+        let stored = self.backend.load(key).await?;
+        self.count("load", "ok", started);
+        Ok(stored)
+    }
+
+    pub(super) async fn swap(&self, key: &StoreKey, swap: Swap) -> Result<bool, StoreError> {
+        let started = Instant::now();
+        let swapped = self.backend.swap(key, swap).await;
+        // Before the caller answers, so that a revocation holds at once on this node.
+        self.cache.invalidate(key.as_str());
+        self.count("swap", if swapped.clone()? { "ok" } else { "conflict" }, started);
+        swapped
+    }
+
+    fn count(&self, operation: &str, outcome: &str, started: Instant) {
+        self.metrics.store_operations.with_label_values(&[operation, outcome]).inc();
+        self.metrics.store_duration.observe(started.elapsed().as_secs_f64());
+        self.metrics.store_up.set(1);
+    }
+
+    async fn bounded<T>(&self, work: impl Future<Output = Result<T, StoreError>>) -> Result<T, StoreError> {
+        let timed_out = || StoreError::Unavailable(format!("no answer within store.timeout ({:?})", self.timeout));
+        let result = tokio::time::timeout(self.timeout, work).await.unwrap_or_else(|_| Err(timed_out()));
+        if let Err(error) = &result {
+            self.metrics.store_operations.with_label_values(&["any", "error"]).inc();
+            if matches!(error, StoreError::Unavailable(_)) {
+                self.metrics.store_up.set(0);
+            }
+            if self.log.allows() {
+                tracing::error!(cause = %error, "a call to the store failed");
+            }
+        }
+        result
+    }
+}

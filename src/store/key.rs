@@ -1,0 +1,38 @@
+//! The names under which documents are stored.
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+
+use crate::token::Id;
+
+pub(super) const USER_PREFIX: &str = "user:";
+
+pub(super) const KEYS: &str = "keys";
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct StoreKey(String);
+
+impl StoreKey {
+    /// The braces are the Redis Cluster hash tag. Encoding keeps a user's own braces and wildcards as text.
+    pub fn user(subject: &str) -> Self {
+        const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'@');
+        Self(format!("{USER_PREFIX}{{{}}}", utf8_percent_encode(subject, ESCAPED)))
+    }
+
+    pub fn signing_keys() -> Self {
+        Self(KEYS.to_owned())
+    }
+
+    /// For documents that no node caches.
+    pub fn of(kind: &'static str, id: Id) -> Self {
+        Self(format!("{kind}:{id}"))
+    }
+
+    pub(super) fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// Whether other nodes must hear of a change to it.
+    pub(super) fn is_watched(&self) -> bool {
+        self.0.starts_with(USER_PREFIX) || self.0 == KEYS
+    }
+}

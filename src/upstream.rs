@@ -1,0 +1,17 @@
+//! Groups of servers: discovery, health, balancing and connections.
+
+mod discovery;
+mod group;
+mod health_check;
+mod idle_pool;
+mod peer_template;
+mod retry;
+mod single_call;
+mod tcp_keepalive;
+mod upgrade_dialer;
+
+pub use group::Group;
+pub use retry::{AttemptFailure, MAX_ATTEMPTS, may_retry};
+pub use single_call::{call_once, describe_error};
+pub use tcp_keepalive::tcp_keepalive;
+pub use upgrade_dialer::UpgradeDialer;

@@ -1,0 +1,52 @@
+//! How to connect to any server of a group: TLS, protocol and timeouts.
+
+use std::net::SocketAddr;
+
+use pingora_core::upstreams::peer::HttpPeer;
+use pingora_core::utils::tls::{WrappedX509, parse_x509};
+use pingora_load_balancing::Backend;
+
+use super::discovery::ServerName;
+use super::tcp_keepalive::tcp_keepalive;
+use crate::config::{Protocol, Upstream, parse_certificates};
+
+/// A peer in all but its address.
+pub struct PeerTemplate(HttpPeer);
+
+impl PeerTemplate {
+    pub fn new(config: &Upstream) -> Option<Self> {
+        let mut peer = HttpPeer::new(
+            SocketAddr::from(([0, 0, 0, 0], 0)),
+            config.tls,
+            config.server_name.clone().unwrap_or_default(),
+        );
+        let options = &mut peer.options;
+        options.connection_timeout = Some(config.connect_timeout.duration());
+        options.total_connection_timeout = Some(config.connect_timeout.duration());
+        options.idle_timeout = Some(config.idle_timeout.duration());
+        options.tcp_keepalive = Some(tcp_keepalive());
+        if config.protocol == Protocol::Http2 {
+            options.set_http_version(2, 2);
+            options.max_h2_streams = 100;
+        }
+        if let Some(pem) = &config.ca_pem {
+            let roots = parse_certificates(pem)?.into_iter().map(|der| WrappedX509::new(der.to_vec(), parse_x509));
+            options.ca = Some(roots.collect());
+        }
+        // The pool's key leaves out the CA and the protocol. Without this, a connection made under one trust could serve another.
+        let trust =
+            crate::token::sha256(&[config.ca_pem.as_deref().unwrap_or_default(), &[config.protocol as u8]].concat());
+        peer.group_key = u64::from_ne_bytes(std::array::from_fn(|index| trust[index]));
+        Some(Self(peer))
+    }
+
+    pub fn peer(&self, backend: &Backend) -> HttpPeer {
+        let mut peer = self.0.clone();
+        peer._address = backend.addr.clone();
+        // An empty name would turn certificate checking off.
+        if let Some(ServerName(name)) = backend.ext.get().filter(|_| peer.sni.is_empty()) {
+            peer.sni.clone_from(name);
+        }
+        peer
+    }
+}

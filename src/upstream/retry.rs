@@ -1,0 +1,24 @@
+//! When a request that failed goes to an upstream again. Every way of forwarding asks here.
+
+use http::Method;
+
+/// The most tries for one request.
+pub const MAX_ATTEMPTS: usize = 4;
+
+/// How an attempt failed.
+#[derive(Clone, Copy)]
+pub enum AttemptFailure {
+    /// No connection was made, so nothing was sent.
+    Connect { has_other_server: bool },
+    /// The connection broke before any answer came. The upstream may have run the request.
+    Broken { was_pooled: bool },
+}
+
+/// A pooled connection that breaks was most likely closed by the server while it was idle. That is not certain,
+/// so only a request that may run twice goes again (RFC 9110 section 9.2.2).
+pub fn may_retry(failure: AttemptFailure, method: &Method) -> bool {
+    match failure {
+        AttemptFailure::Connect { has_other_server } => has_other_server,
+        AttemptFailure::Broken { was_pooled } => was_pooled && method.is_idempotent(),
+    }
+}
