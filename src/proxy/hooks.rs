@@ -10,7 +10,7 @@ use futures_util::FutureExt;
 use pingora_core::modules::http::HttpModules;
 use pingora_core::protocols::Digest;
 use pingora_core::upstreams::peer::HttpPeer;
-use pingora_core::{Error, ErrorSource, ErrorType, Result};
+use pingora_core::{Error, ErrorSource, ErrorType, Result, RetryType};
 use pingora_http::{RequestHeader, ResponseHeader};
 use pingora_proxy::{FailToProxy, ProxyHttp, Session};
 
@@ -144,10 +144,13 @@ impl ProxyHttp for Proxy {
             };
             return blame(ErrorType::ReadTimedout);
         }
-        // Pingora has marked the errors that mean a broken connection.
-        error.retry.decide_reuse(true);
-        let can_send_again = error.retry() && !session.retry_buffer_truncated() && state.status == 0;
-        let failure = AttemptFailure::Broken { was_pooled: reused };
+        // Pingora's own verdict tells the kinds of failure apart.
+        let failure = match error.retry {
+            RetryType::ReusedOnly => AttemptFailure::Broken { was_pooled: reused },
+            RetryType::Decided(true) => AttemptFailure::Http2Rejected,
+            RetryType::Decided(false) => return error,
+        };
+        let can_send_again = !session.retry_buffer_truncated() && state.status == 0;
         error.set_retry(can_send_again && may_retry(failure, &session.req_header().method));
         error
     }

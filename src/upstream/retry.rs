@@ -12,6 +12,8 @@ pub enum AttemptFailure {
     Connect { has_other_server: bool },
     /// The connection broke before any answer came. The upstream may have run the request.
     Broken { was_pooled: bool },
+    /// An HTTP/2 server turned the request away, as with GOAWAY or REFUSED_STREAM, or sent invalid frames.
+    Http2Rejected,
 }
 
 /// A pooled connection that breaks was most likely closed by the server while it was idle. That is not certain,
@@ -20,5 +22,6 @@ pub fn may_retry(failure: AttemptFailure, method: &Method) -> bool {
     match failure {
         AttemptFailure::Connect { has_other_server } => has_other_server,
         AttemptFailure::Broken { was_pooled } => was_pooled && method.is_idempotent(),
+        AttemptFailure::Http2Rejected => method.is_idempotent(),
     }
 }
