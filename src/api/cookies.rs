@@ -34,31 +34,38 @@ pub fn token_headers(
     as_cookie: bool,
     new_device: Option<&str>,
 ) -> Vec<(HeaderName, HeaderValue)> {
-    let Some(cookies) = config.cookies.as_ref().filter(|_| as_cookie) else {
-        let tokens = [("x-new-token", Some(&issued.access_token)), ("x-refresh-token", issued.refresh_token.as_ref())];
-        return tokens
-            .into_iter()
-            .filter_map(|(name, token)| Some((HeaderName::from_static(name), secret(token?)?)))
-            .collect();
+    let mut headers = Vec::new();
+    let mut add = |name: HeaderName, text: &str| {
+        if let Some(value) = sensitive_value(text) {
+            headers.push((name, value));
+        }
     };
-    // The cookie outlives its token, which can still be renewed, and can still log out.
-    let age = (issued.grant.ends_at - clock::now()) / SECOND + 1;
-    let lines = [
-        Some(line(cookies, &cookies.name, &issued.access_token, "/", age)),
-        issued
-            .refresh_token
-            .as_ref()
-            .map(|token| line(cookies, &cookies.refresh_name, token, &refresh_path(config), age)),
-        new_device.map(|id| line(cookies, &cookies.device_name, id, "/", DEVICE_COOKIE_AGE)),
-    ];
-    lines.into_iter().flatten().filter_map(|line| Some((SET_COOKIE, secret(&line)?))).collect()
+    if as_cookie && let Some(cookies) = &config.cookies {
+        // The cookie outlives its token, which can still be renewed, and can still log out.
+        let age = (issued.grant.ends_at - clock::now()) / SECOND + 1;
+        add(SET_COOKIE, &cookie_line(cookies, &cookies.name, &issued.access_token, "/", age));
+        if let Some(token) = &issued.refresh_token {
+            add(SET_COOKIE, &cookie_line(cookies, &cookies.refresh_name, token, &refresh_path(config), age));
+        }
+        if let Some(id) = new_device {
+            add(SET_COOKIE, &cookie_line(cookies, &cookies.device_name, id, "/", DEVICE_COOKIE_AGE));
+        }
+    } else {
+        add(HeaderName::from_static("x-new-token"), &issued.access_token);
+        if let Some(token) = &issued.refresh_token {
+            add(HeaderName::from_static("x-refresh-token"), token);
+        }
+    }
+    headers
 }
 
 /// The device cookie stays: it names the browser, not the session.
 pub(super) fn clear_cookies(config: &Config, headers: &mut HeaderMap) {
     let Some(cookies) = &config.cookies else { return };
     for (name, path) in [(&cookies.name, "/"), (&cookies.refresh_name, &refresh_path(config))] {
-        headers.extend(secret(&line(cookies, name, "", path, 0)).map(|line| (SET_COOKIE, line)));
+        if let Some(value) = sensitive_value(&cookie_line(cookies, name, "", path, 0)) {
+            headers.append(SET_COOKIE, value);
+        }
     }
 }
 
@@ -67,13 +74,13 @@ fn refresh_path(config: &Config) -> String {
 }
 
 /// No `Domain`, so the cookie is host-only.
-fn line(cookies: &Cookies, name: &str, value: &str, path: &str, age: i64) -> String {
+fn cookie_line(cookies: &Cookies, name: &str, value: &str, path: &str, age: i64) -> String {
     let secure = if cookies.secure { "; Secure" } else { "" };
     format!("{name}={value}; Path={path}; Max-Age={age}; HttpOnly{secure}; SameSite={}", cookies.same_site())
 }
 
 /// Marked sensitive, so HTTP/2 keeps it out of its compression tables.
-fn secret(text: &str) -> Option<HeaderValue> {
+fn sensitive_value(text: &str) -> Option<HeaderValue> {
     let mut value = HeaderValue::from_str(text).ok()?;
     value.set_sensitive(true);
     Some(value)

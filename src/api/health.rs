@@ -10,7 +10,8 @@ const TEXT: &str = "text/plain; charset=utf-8";
 pub fn health(auth: &Auth, path: &str, stopping: bool) -> Reply {
     match path {
         "/healthz" => reply::content(StatusCode::OK, TEXT, "ok\n"),
-        "/readyz" => match if stopping { Err("shutting down") } else { auth.readiness() } {
+        "/readyz" if stopping => reply::content(StatusCode::SERVICE_UNAVAILABLE, TEXT, "shutting down\n"),
+        "/readyz" => match auth.readiness() {
             Ok(()) => reply::content(StatusCode::OK, TEXT, "ready\n"),
             Err(cause) => reply::content(StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("{cause}\n")),
         },

@@ -17,6 +17,8 @@ use crate::token::{Id, STAMP_CLAIM};
 
 const EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
 const ACCESS_TOKEN: &str = "urn:ietf:params:oauth:token-type:access_token";
+const JWT: &str = "urn:ietf:params:oauth:token-type:jwt";
+const ID_TOKEN: &str = "urn:ietf:params:oauth:token-type:id_token";
 
 pub async fn token(incoming: &Incoming<'_>, params: &Params) -> Result<Reply, Refusal> {
     match params.require("grant_type")?.as_str() {
@@ -27,7 +29,8 @@ pub async fn token(incoming: &Incoming<'_>, params: &Params) -> Result<Reply, Re
 }
 
 async fn refresh(incoming: &Incoming<'_>, params: &Params) -> Result<Reply, Refusal> {
-    let (auth, client) = (incoming.auth, incoming.client());
+    let auth = incoming.auth;
+    let client = incoming.client();
     let (issued, as_cookie) = match params.require("refresh_token") {
         Ok(token) => (auth.refresh(&token, &client).await?, false),
         Err(missing) => {
@@ -39,22 +42,7 @@ async fn refresh(incoming: &Incoming<'_>, params: &Params) -> Result<Reply, Refu
 }
 
 async fn exchange(incoming: &Incoming<'_>, params: &Params) -> Result<Reply, Refusal> {
-    let is_token_type = |kind: &str| kind == ACCESS_TOKEN || kind == "urn:ietf:params:oauth:token-type:jwt";
-    let subject_type = params.require("subject_token_type")?;
-    let faults = [
-        (
-            !is_token_type(&subject_type) && subject_type != "urn:ietf:params:oauth:token-type:id_token",
-            "`subject_token_type` is not the URN of access_token, jwt or id_token",
-        ),
-        (
-            params.get("requested_token_type")?.is_some_and(|kind| !is_token_type(&kind)),
-            "only access tokens are issued",
-        ),
-        (params.get("actor_token")?.is_some(), "delegation with `actor_token` is not supported"),
-    ];
-    if let Some((_, cause)) = faults.into_iter().find(|(applies, _)| *applies) {
-        return Err(Reason::InvalidRequest.because(cause));
-    }
+    check_exchange_params(params)?;
     let auth = incoming.auth;
     let (token, policy) =
         auth.exchangeable(&params.require("subject_token")?, params.get("policy")?.as_deref()).await?;
@@ -73,7 +61,25 @@ async fn exchange(incoming: &Incoming<'_>, params: &Params) -> Result<Reply, Ref
     Ok(reply)
 }
 
-/// Holding a token is the right to revoke it. One that is no good anyway is no error (section 2.2).
+fn check_exchange_params(params: &Params) -> Result<(), Refusal> {
+    let subject_type = params.require("subject_token_type")?;
+    let requested_type = params.get("requested_token_type")?;
+    let actor_token = params.get("actor_token")?;
+    if !matches!(subject_type.as_str(), ACCESS_TOKEN | JWT | ID_TOKEN) {
+        return Err(
+            Reason::InvalidRequest.because("`subject_token_type` is not the URN of access_token, jwt or id_token")
+        );
+    }
+    if !matches!(requested_type.as_deref(), None | Some(ACCESS_TOKEN | JWT)) {
+        return Err(Reason::InvalidRequest.because("only access tokens are issued"));
+    }
+    if actor_token.is_some() {
+        return Err(Reason::InvalidRequest.because("delegation with `actor_token` is not supported"));
+    }
+    Ok(())
+}
+
+/// Whoever holds a token may revoke it. An invalid token is no error (RFC 7009 section 2.2).
 pub async fn revoke(incoming: &Incoming<'_>, params: &Params) -> Result<Reply, Refusal> {
     match incoming.auth.revoke_token(&params.require("token")?, Via::Client).await {
         Err(refusal) if refusal.reason.status() != StatusCode::UNAUTHORIZED => Err(refusal),
@@ -103,41 +109,51 @@ pub async fn introspect(incoming: &Incoming<'_>, params: &Params) -> Result<Repl
 }
 
 fn check_client(incoming: &Incoming<'_>, params: &Params) -> Result<(), Refusal> {
-    let basic = incoming.header(AUTHORIZATION.as_str()).and_then(|value| value.split_once(' '));
-    let basic = basic.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"));
-    let basic = basic.and_then(|(_, encoded)| String::from_utf8(lenient_base64(encoded.trim().as_bytes())?).ok());
-    let mut readings = Vec::from_iter(params.get("client_id")?.zip(params.get("client_secret")?));
-    if let Some((id, secret)) = basic.as_deref().and_then(|pair| pair.split_once(':')) {
+    let is_known = |id: &str, secret: &str| {
+        let Some(client) = incoming.auth.config.clients.get(id) else { return false };
+        Id::of(&[client.secret.bytes()]).equals_in_constant_time(&Id::of(&[secret.as_bytes()]))
+    };
+    if let (Some(id), Some(secret)) = (params.get("client_id")?, params.get("client_secret")?)
+        && is_known(&id, &secret)
+    {
+        return Ok(());
+    }
+    if let Some(credentials) = basic_credentials(incoming)
+        && let Some((id, secret)) = credentials.split_once(':')
+    {
         // RFC 6749 section 2.3.1 form-encodes both halves, and many clients do not.
         let decode = |text: &str| percent_decode_str(&text.replace('+', " ")).decode_utf8_lossy().into_owned();
-        readings.extend([(decode(id), decode(secret)), (id.to_owned(), secret.to_owned())]);
-    }
-    let is_known = |(id, secret): &(String, String)| {
-        let client = incoming.auth.config.clients.get(id);
-        client.is_some_and(|client| {
-            Id::of(&[client.secret.bytes()]).equals_in_constant_time(&Id::of(&[secret.as_bytes()]))
-        })
-    };
-    if readings.iter().any(is_known) {
-        return Ok(());
+        if is_known(&decode(id), &decode(secret)) || is_known(id, secret) {
+            return Ok(());
+        }
     }
     Err(Reason::ClientUnauthorized.because("introspection needs the id and secret of one of [clients]"))
 }
 
+/// The `id:secret` of an `Authorization: Basic` header.
+fn basic_credentials(incoming: &Incoming<'_>) -> Option<String> {
+    let (scheme, encoded) = incoming.header(AUTHORIZATION.as_str())?.split_once(' ')?;
+    if !scheme.eq_ignore_ascii_case("basic") {
+        return None;
+    }
+    String::from_utf8(lenient_base64(encoded.trim().as_bytes())?).ok()
+}
+
 pub fn jwks(incoming: &Incoming<'_>) -> Result<Reply, Refusal> {
     let mut reply = reply::json(StatusCode::OK, &incoming.auth.jwks()?);
-    // A verifier that obeys this has every key before it signs.
+    // Half of `publish_ahead`, so that a verifier fetches each new key before it begins to sign.
     let age = incoming.auth.config.signing.publish_ahead.whole_seconds() / 2;
-    reply
-        .headers_mut()
-        .extend(HeaderValue::try_from(format!("max-age={age}")).map(|value| (Some(CACHE_CONTROL), value)));
+    if let Ok(value) = HeaderValue::try_from(format!("max-age={age}")) {
+        reply.headers_mut().insert(CACHE_CONTROL, value);
+    }
     Ok(reply)
 }
 
 pub fn metadata(incoming: &Incoming<'_>) -> Reply {
-    let (config, origin) = (&incoming.auth.config, incoming.origin());
+    let config = &incoming.auth.config;
+    let origin = incoming.origin();
     let endpoint = |name| format!("{origin}{}/{name}", config.server.auth_prefix);
-    // Section 2 wants a URL, which the default issuer name is not.
+    // RFC 8414 section 2 wants a URL, which the default issuer name is not.
     let issuer = if config.signing.issuer.contains("://") { &config.signing.issuer } else { &origin };
     let document = json!({
         "issuer": issuer,

@@ -45,15 +45,14 @@ impl Params {
     }
 
     pub fn flag(&self, name: &str) -> Result<bool, Refusal> {
-        let text = self.form.get(name).map(String::as_str).or_else(|| self.json.get(name));
-        text.map_or(Ok(false), str::parse)
-            .map_err(|_| Reason::InvalidRequest.because(format!("`{name}` is true or false")))
+        let Some(text) = self.raw(name) else { return Ok(false) };
+        text.parse().map_err(|_| Reason::InvalidRequest.because(format!("`{name}` is true or false")))
     }
 
     /// A JSON object: nested in a JSON body, or as text in a form.
     pub fn object(&self, name: &str, max_depth: u8) -> Result<Claims, Refusal> {
-        let text = self.form.get(name).map(String::as_str).or_else(|| self.json.get(name));
-        let parsed = text.map_or_else(|| Ok(Claims::default()), |text| Claims::parse(text.as_bytes(), max_depth));
+        let Some(text) = self.raw(name) else { return Ok(Claims::default()) };
+        let parsed = Claims::parse(text.as_bytes(), max_depth);
         parsed.map_err(|cause| Reason::InvalidRequest.because(format!("`{name}` is not usable: {cause}")))
     }
 
@@ -63,5 +62,10 @@ impl Params {
             return Ok(());
         }
         Err(Reason::InvalidRequest.because(format!("a parameter is unknown; these are known: {}", known.join(", "))))
+    }
+
+    /// The form's value, or the JSON member as it was written.
+    fn raw(&self, name: &str) -> Option<&str> {
+        self.form.get(name).map(String::as_str).or_else(|| self.json.get(name))
     }
 }

@@ -23,12 +23,20 @@ pub struct AdminClient {
 impl AdminClient {
     /// The config is read only for what the URL and the environment leave open.
     pub fn new(config: &Path, url: Option<Url>) -> Result<Self, Failure> {
-        let (url, token) = match (url, std::env::var(TOKEN_VARIABLE).ok().filter(|token| !token.is_empty())) {
+        let token = std::env::var(TOKEN_VARIABLE).ok().filter(|token| !token.is_empty());
+        let (url, token) = match (url, token) {
             (Some(url), Some(token)) => (url, token),
             (url, token) => {
                 let (admin, folder) = Config::load_admin(config)?;
-                let url = url.map_or_else(|| Url::parse(&format!("http://{}", reachable(admin.listen))), Ok)?;
-                (url, token.map_or_else(|| data_dir::admin_token(&admin, &folder), Ok)?)
+                let url = match url {
+                    Some(url) => url,
+                    None => Url::parse(&format!("http://{}", reachable(admin.listen)))?,
+                };
+                let token = match token {
+                    Some(token) => token,
+                    None => data_dir::admin_token(&admin, &folder)?,
+                };
+                (url, token)
             }
         };
         let endpoint = Endpoint { url, ca_pem: None, host: None, timeout: Duration::from_secs(30) };
@@ -37,7 +45,8 @@ impl AdminClient {
 
     /// Gives the reply's text, which is JSON.
     pub async fn call(&self, method: Method, path: &[&str], body: Option<String>) -> Result<String, Failure> {
-        let (base, mut url) = (&self.client.endpoint.url, self.client.endpoint.url.clone());
+        let base = &self.client.endpoint.url;
+        let mut url = base.clone();
         // A URL cannot hold these as a segment, and the call would be for another user.
         if path.iter().any(|segment| matches!(*segment, "" | "." | "..")) {
             return Err(Failure("an id is empty or only dots".to_owned()));

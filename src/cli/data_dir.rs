@@ -19,15 +19,11 @@ pub fn prepare(folder: &Path) -> Result<(), Failure> {
 
 /// The configured token, else the generated one, which is made if it is missing.
 pub fn ensure_admin_token(config: &Config) -> Result<String, Failure> {
-    let (folder, path) = (&config.server.data_dir, config.server.data_dir.join(TOKEN_FILE));
+    let folder = &config.server.data_dir;
+    let path = folder.join(TOKEN_FILE);
     if config.admin.token.is_none() && !path.exists() {
         prepare(folder)?;
-        // A link appears whole or not at all, and fails if another process was first.
-        let placed = write_scratch(folder, &format!("{}\n", hex::encode(random::<32>()))).and_then(|scratch| {
-            let linked = fs::hard_link(&scratch, &path);
-            if linked.is_ok() || path.exists() { fs::remove_file(scratch) } else { fs::rename(scratch, &path) }
-        });
-        placed.map_err(|cause| unwritable(folder, &cause))?;
+        write_new_token(folder, &path).map_err(|cause| unwritable(folder, &cause))?;
     }
     admin_token(&config.admin, folder)
 }
@@ -45,6 +41,16 @@ pub fn admin_token(admin: &Admin, folder: &Path) -> Result<String, Failure> {
             "the gateway writes it when it first starts, for its own user alone",
         )),
     }
+}
+
+fn write_new_token(folder: &Path, path: &Path) -> io::Result<()> {
+    let scratch = write_scratch(folder, &format!("{}\n", hex::encode(random::<32>())))?;
+    // A link appears whole or not at all, and fails if another process was first.
+    if fs::hard_link(&scratch, path).is_ok() || path.exists() {
+        return fs::remove_file(scratch);
+    }
+    // Some file systems have no hard links.
+    fs::rename(scratch, path)
 }
 
 fn write_scratch(folder: &Path, content: &str) -> io::Result<PathBuf> {

@@ -16,8 +16,10 @@ pub fn complain(line: impl Display) {
 /// One row for each object in `rows`, and one column for each of `fields`.
 pub fn table(rows: &Value, fields: &[&str]) {
     let heading = fields.iter().map(|field| field.to_uppercase()).collect();
-    let body = rows.as_array().into_iter().flatten().map(|row| fields.iter().map(|field| cell(&row[field])).collect());
-    let lines: Vec<Vec<String>> = std::iter::once(heading).chain(body).collect();
+    let mut lines: Vec<Vec<String>> = vec![heading];
+    for row in rows.as_array().into_iter().flatten() {
+        lines.push(fields.iter().map(|field| cell(&row[field])).collect());
+    }
     let width = |column: usize| lines.iter().map(|line| line[column].chars().count()).max().unwrap_or_default();
     let widths: Vec<usize> = (0..fields.len()).map(width).collect();
     for line in &lines {
@@ -42,5 +44,13 @@ pub fn cell(value: &Value) -> String {
 }
 
 pub fn printable(text: &str) -> String {
-    text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() }).collect()
+    let mut printable = String::new();
+    for character in text.chars() {
+        if character.is_control() {
+            printable.extend(character.escape_default());
+        } else {
+            printable.push(character);
+        }
+    }
+    printable
 }

@@ -28,16 +28,14 @@ pub struct Socket {
 
 pub fn wanted(config: &Config) -> Vec<ListenerSetting> {
     let own_tls_port = config.tls.as_ref().and_then(|tls| tls.listen);
-    let listeners = [
-        ("server", Some(config.server.listen), config.tls.is_some() && own_tls_port.is_none()),
-        ("tls", own_tls_port, true),
-        ("admin", Some(config.admin.listen), false),
-        ("metrics", Some(config.metrics.listen), false),
-    ];
+    let server_is_tls = config.tls.is_some() && own_tls_port.is_none();
+    let mut listeners = vec![ListenerSetting { table: "server", address: config.server.listen, is_tls: server_is_tls }];
+    if let Some(address) = own_tls_port {
+        listeners.push(ListenerSetting { table: "tls", address, is_tls: true });
+    }
+    listeners.push(ListenerSetting { table: "admin", address: config.admin.listen, is_tls: false });
+    listeners.push(ListenerSetting { table: "metrics", address: config.metrics.listen, is_tls: false });
     listeners
-        .into_iter()
-        .filter_map(|(table, address, is_tls)| Some(ListenerSetting { table, address: address?, is_tls }))
-        .collect()
 }
 
 impl ListenerSetting {

@@ -17,7 +17,9 @@ const MAX_PATH: usize = 103;
 
 /// The new process's side. Blocks. A listener that the old process lacks is bound afresh.
 pub fn inherit(folder: &Path, wanted: &[ListenerSetting]) -> Result<Vec<Socket>, Failure> {
-    let (path, started, mut inherited) = (socket_path(folder)?, Instant::now(), Fds::new());
+    let path = socket_path(folder)?;
+    let started = Instant::now();
+    let mut inherited = Fds::new();
     data_dir::prepare(folder)?;
     tracing::info!("waiting for the running gateway to get SIGQUIT");
     while inherited.get_from_sock(path.as_str()).is_err() {
@@ -27,19 +29,18 @@ pub fn inherit(folder: &Path, wanted: &[ListenerSetting]) -> Result<Vec<Socket>,
         }
         std::thread::sleep(Duration::from_millis(50));
     }
-    let (names, fds) = inherited.serialize();
-    let find = |wanted: ListenerSetting| {
-        let mut offered = names.iter().zip(&fds);
-        offered.find_map(|(name, fd)| {
-            Some(Socket { wanted, address: name.strip_prefix(&label(wanted))?.parse().ok()?, fd: *fd })
-        })
-    };
-    let sockets: Vec<Socket> =
-        wanted.iter().map(|wanted| find(*wanted).map_or_else(|| wanted.bind(), Ok)).collect::<Result<_, _>>()?;
-    inherited.close_unclaimed(&sockets.iter().map(name).collect());
+    let mut sockets = Vec::new();
+    for setting in wanted {
+        match find_inherited(&inherited, *setting) {
+            Some(socket) => sockets.push(socket),
+            None => sockets.push(setting.bind()?),
+        }
+    }
+    inherited.close_unclaimed(&sockets.iter().map(socket_name).collect());
     Ok(sockets)
 }
 
+/// The new process serves. It tells the old one so by removing the receipt file.
 pub fn confirm(folder: &Path) {
     // If this fails, the old process goes on beside this one and says so.
     let _ = fs::remove_file(receipt_path(folder));
@@ -47,23 +48,42 @@ pub fn confirm(folder: &Path) {
 
 /// The old process's side. Blocks. On failure nothing has changed.
 pub fn hand_over(folder: &Path, sockets: &[Socket]) -> Result<(), Failure> {
-    let nobody = || Failure("no new process took them; start `tokenward serve --upgrade` first".to_owned());
-    let (path, receipt, mut fds) = (socket_path(folder)?, receipt_path(folder), Fds::new());
-    sockets.iter().for_each(|socket| fds.add(name(socket), socket.fd));
-    fs::write(&receipt, "").map_err(|_| nobody())?;
-    let (is_sent, sent_at) = (fds.send_to_sock(path.as_str()).is_ok(), Instant::now());
+    let not_taken = || Failure("no new process took them; start `tokenward serve --upgrade` first".to_owned());
+    let path = socket_path(folder)?;
+    let receipt = receipt_path(folder);
+    let mut fds = Fds::new();
+    for socket in sockets {
+        fds.add(socket_name(socket), socket.fd);
+    }
+    fs::write(&receipt, "").map_err(|_| not_taken())?;
+    let is_sent = fds.send_to_sock(path.as_str()).is_ok();
+    let sent_at = Instant::now();
     while is_sent && receipt.exists() && sent_at.elapsed() < WAIT_FOR_NEW {
         std::thread::sleep(Duration::from_millis(20));
     }
-    if fs::remove_file(&receipt).is_ok() || !is_sent { Err(nobody()) } else { Ok(()) }
+    // A receipt that is still there to remove was never confirmed.
+    let is_confirmed = fs::remove_file(&receipt).is_err();
+    if is_sent && is_confirmed { Ok(()) } else { Err(not_taken()) }
 }
 
-fn label(wanted: ListenerSetting) -> String {
+fn find_inherited(inherited: &Fds, wanted: ListenerSetting) -> Option<Socket> {
+    let (names, fds) = inherited.serialize();
+    for (name, fd) in names.iter().zip(fds) {
+        if let Some(address) = name.strip_prefix(&name_prefix(wanted))
+            && let Ok(address) = address.parse()
+        {
+            return Some(Socket { wanted, address, fd });
+        }
+    }
+    None
+}
+
+fn name_prefix(wanted: ListenerSetting) -> String {
     format!("{}|{}|", wanted.table, wanted.address)
 }
 
-fn name(socket: &Socket) -> String {
-    format!("{}{}", label(socket.wanted), socket.address)
+fn socket_name(socket: &Socket) -> String {
+    format!("{}{}", name_prefix(socket.wanted), socket.address)
 }
 
 /// In `data_dir`, because Pingora makes the socket writable by all.

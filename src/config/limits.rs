@@ -46,16 +46,13 @@ impl Limits {
         at.key("header_timeout").require_positive(self.header_timeout.ms())?;
         at.key("claim_depth").require_positive(self.claim_depth.into())?;
         at.key("renewal_queue").require_positive(self.renewal_queue.into())?;
-        let bounds = [
-            ("client_idle", self.client_idle.whole_seconds() >= 1, "at least \"1s\""),
-            // Pingora's parser has room for no more than these.
-            ("header_fields", (1..=256).contains(&self.header_fields), "between 1 and 256"),
-            ("header_size", self.header_size.bytes() <= 1000 << 10, "at most \"1000KiB\""),
-            ("sessions_per_user", (1..=1000).contains(&self.sessions_per_user), "between 1 and 1000"),
-        ];
-        for (key, holds, range) in bounds {
-            at.key(key).require(holds, "this is out of range", &format!("make it {range}"))?;
-        }
-        Ok(())
+        let require_range = |key: &str, holds: bool, range: &str| {
+            at.key(key).require(holds, "this is out of range", &format!("make it {range}"))
+        };
+        require_range("client_idle", self.client_idle.whole_seconds() >= 1, "at least \"1s\"")?;
+        // Pingora's parser has room for no more fields or bytes than these.
+        require_range("header_fields", (1..=256).contains(&self.header_fields), "between 1 and 256")?;
+        require_range("header_size", self.header_size.bytes() <= 1000 << 10, "at most \"1000KiB\"")?;
+        require_range("sessions_per_user", (1..=1000).contains(&self.sessions_per_user), "between 1 and 1000")
     }
 }

@@ -52,14 +52,13 @@ impl Secret {
     pub(super) fn resolve(&mut self, checker: &mut Checker, at: &At) -> Result<(), Problem> {
         let mut bytes = match (&self.source.value, &self.source.env, &self.source.file) {
             (Some(value), None, None) => value.clone().into_bytes(),
-            (None, Some(name), None) => env::var_os(name)
-                .ok_or_else(|| {
-                    at.problem(
-                        format!("the environment variable {name} is not set"),
-                        "set it for the gateway's process",
-                    )
-                })?
-                .into_encoded_bytes(),
+            (None, Some(name), None) => {
+                let Some(value) = env::var_os(name) else {
+                    let cause = format!("the environment variable {name} is not set");
+                    return Err(at.problem(cause, "set it for the gateway's process"));
+                };
+                value.into_encoded_bytes()
+            }
             (None, None, Some(path)) => {
                 let bytes = checker.read(path, at)?;
                 match str::from_utf8(&bytes) {

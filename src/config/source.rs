@@ -1,4 +1,4 @@
-//! The file's text: reading it however it was saved, and finding a setting's line in it.
+//! The config file's text: parsing it, and tying each fault to its line.
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -52,7 +52,7 @@ impl Source {
             return Err(self.error(error.span(), error.message().to_owned(), remedy.to_owned()));
         }
         toml::from_str(&self.text).map_err(|error| {
-            let (cause, remedy) = explain(error.message());
+            let (cause, remedy) = cause_and_remedy(error.message());
             self.error(error.span(), cause, remedy)
         })
     }
@@ -89,13 +89,16 @@ impl fmt::Debug for Source {
 }
 
 /// Splits a serde message into cause and remedy. Our own types put a line break between the two.
-fn explain(message: &str) -> (String, String) {
+fn cause_and_remedy(message: &str) -> (String, String) {
     if let Some((cause, remedy)) = message.split_once('\n') {
         return (cause.to_owned(), remedy.to_owned());
     }
+    // Serde writes the offending name in backticks, and then the names that it knows.
     let quoted: Vec<&str> = message.split('`').skip(1).step_by(2).collect();
     for (start, kind) in [("unknown field", "key"), ("unknown variant", "value")] {
-        if let (true, [word, known @ ..]) = (message.starts_with(start), quoted.as_slice()) {
+        if message.starts_with(start)
+            && let [word, known @ ..] = quoted.as_slice()
+        {
             let remedy = match nearest(word, known) {
                 Some(near) => format!("did you mean `{near}`?"),
                 None => format!("use one of: {}", known.join(", ")),
@@ -103,7 +106,9 @@ fn explain(message: &str) -> (String, String) {
             return (format!("unknown {kind} `{word}`"), remedy);
         }
     }
-    if let (true, [key]) = (message.starts_with("missing field"), quoted.as_slice()) {
+    if message.starts_with("missing field")
+        && let [key] = quoted.as_slice()
+    {
         return (format!("`{key}` is missing"), format!("add `{key} = ...` to this table"));
     }
     // The value is left out: it may be a secret in the wrong place.

@@ -26,15 +26,16 @@ pub fn as_plain_text(bytes: Vec<u8>) -> Vec<u8> {
 
 /// On failure, gives the line of the first byte that cannot be read.
 pub fn decode_text(bytes: &[u8]) -> Result<String, usize> {
+    // Without a byte-order mark, a zero byte beside a first ASCII character gives UTF-16 away.
     let text = match bytes {
-        [0xFF, 0xFE, ..] | [1..=127, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0xFE, 0xFF, ..] | [0, 1..=127, ..] => utf16(bytes, u16::from_be_bytes)?,
+        [0xFF, 0xFE, ..] | [1..=127, 0, ..] => decode_utf16(bytes, u16::from_le_bytes)?,
+        [0xFE, 0xFF, ..] | [0, 1..=127, ..] => decode_utf16(bytes, u16::from_be_bytes)?,
         _ => str::from_utf8(bytes).map_err(|error| line_after(&bytes[..error.valid_up_to()]))?.to_owned(),
     };
     Ok(text.trim_start_matches('\u{FEFF}').to_owned())
 }
 
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, usize> {
+fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, usize> {
     let (pairs, odd) = bytes.as_chunks::<2>();
     let mut text = String::new();
     for decoded in char::decode_utf16(pairs.iter().copied().map(unit)) {
@@ -43,6 +44,7 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, usize> {
     if odd.is_empty() { Ok(text) } else { Err(line_after(text.as_bytes())) }
 }
 
+/// The number of the line that the byte after `before` is on.
 pub fn line_after(before: &[u8]) -> usize {
     before.iter().filter(|byte| **byte == b'\n').count() + 1
 }

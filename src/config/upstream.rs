@@ -144,7 +144,10 @@ impl Upstream {
         at.key("connect_timeout").require_positive(self.connect_timeout.ms())?;
         at.key("response_timeout").require_positive(self.response_timeout.ms())?;
         at.key("resolve_every").require_positive(self.resolve_every.ms())?;
-        self.health_check.as_ref().map_or(Ok(()), |health| health.check(&at.key("health_check")))
+        if let Some(health) = &self.health_check {
+            health.check(&at.key("health_check"))?;
+        }
+        Ok(())
     }
 }
 

@@ -38,13 +38,16 @@ pub struct ConnectionApp<A> {
 #[async_trait]
 impl<A: HttpServerApp + Send + Sync + 'static> ServerApp for ConnectionApp<A> {
     async fn process_new(self: &Arc<Self>, mut stream: Stream, shutdown: &ShutdownWatch) -> Option<Stream> {
-        let (open, limits) = (self.connections.0.subscribe(), self.requests.gateway.limits());
+        let open = self.connections.0.subscribe();
+        let limits = self.requests.gateway.limits();
         if let Some(acceptor) = &self.tls {
-            let secured = Box::pin(handshake(acceptor, *stream.into_any().downcast::<PlainStream>().ok()?));
+            let plain = stream.into_any().downcast::<PlainStream>().ok()?;
+            let secured = Box::pin(handshake(acceptor, *plain));
             stream = Box::new(tokio::time::timeout(limits.header_timeout.duration(), secured).await.ok()?.ok()?);
         }
-        let (limited, requests, shutdown) =
-            (Box::new(HeadLimitedStream::open(stream, limits).await?), self.requests.clone(), shutdown.clone());
+        let limited = Box::new(HeadLimitedStream::open(stream, limits).await?);
+        let requests = self.requests.clone();
+        let shutdown = shutdown.clone();
         // A task of its own, since the one that Pingora has made holds 9 KiB for as long as it runs.
         tokio::spawn(async move {
             requests.process_new(limited, &shutdown).await;
@@ -73,8 +76,8 @@ impl<A: HttpServerApp + Send + Sync + 'static> HttpServerApp for RequestApp<A> {
         session: ServerSession,
         shutdown: &ShutdownWatch,
     ) -> Option<ReusedHttpStream> {
-        if let Some(limited) =
-            session.stream().and_then(|stream| (**stream).as_any().downcast_ref::<HeadLimitedStream>())
+        if let Some(stream) = session.stream()
+            && let Some(limited) = (**stream).as_any().downcast_ref::<HeadLimitedStream>()
         {
             limited.expect_head();
         }

@@ -40,7 +40,8 @@ impl<H: Handler> HttpServerApp for HandlerApp<H> {
             read = session.read_request() => read.ok().filter(|has_request| *has_request)?,
             () = is_left_idle => return None,
         };
-        let (limits, id) = (self.gateway.limits(), new_request_id());
+        let limits = self.gateway.limits();
+        let id = new_request_id();
         let id = id.to_str().unwrap_or_default();
         limit_connection(&mut session, &limits);
         let reply = match read_small_body(&mut session, &limits).await {

@@ -32,14 +32,14 @@ pub struct HeadLimitedStream {
     limits: Limits,
     /// Set from outside before each HTTP/1 request.
     expects_head: AtomicBool,
-    head: Head,
+    head: HeadProgress,
     deadline: Option<Pin<Box<Sleep>>>,
     /// The connection's first bytes, read to tell the protocols apart and not yet passed on.
     opening: Vec<u8>,
 }
 
 #[derive(Debug, Default)]
-struct Head {
+struct HeadProgress {
     bytes: usize,
     lines: usize,
     line_has_text: bool,
@@ -56,8 +56,15 @@ impl HeadLimitedStream {
                 () = &mut deadline => return None,
             };
         }
-        let deadline = Some(deadline).filter(|_| !opening.starts_with(H2_PREFACE));
-        Some(Self { inner, limits, expects_head: AtomicBool::new(false), head: Head::default(), deadline, opening })
+        let deadline = if opening.starts_with(H2_PREFACE) { None } else { Some(deadline) };
+        Some(Self {
+            inner,
+            limits,
+            expects_head: AtomicBool::new(false),
+            head: HeadProgress::default(),
+            deadline,
+            opening,
+        })
     }
 
     pub fn expect_head(&self) {
@@ -69,11 +76,12 @@ impl HeadLimitedStream {
             return Pin::new(&mut self.inner).poll_read(context, buffer);
         }
         let rest = self.opening.split_off(buffer.remaining().min(self.opening.len()));
-        buffer.put_slice(&std::mem::replace(&mut self.opening, rest));
+        buffer.put_slice(&self.opening);
+        self.opening = rest;
         Poll::Ready(Ok(()))
     }
 
-    fn meter(&mut self, mut bytes: &[u8]) -> Result<(), Refusal> {
+    fn count_head_bytes(&mut self, mut bytes: &[u8]) -> Result<(), Refusal> {
         let head = &mut self.head;
         while !bytes.is_empty() {
             let end = memchr::memchr(b'\n', bytes);
@@ -85,10 +93,13 @@ impl HeadLimitedStream {
                 return Err(Reason::HeadersTooLarge
                     .because(format!("the request head is over limits.header_size ({limit} bytes)")));
             }
-            if end.is_some() && std::mem::take(&mut head.line_has_text) {
+            if end.is_some() && head.line_has_text {
+                head.line_has_text = false;
                 head.lines += 1;
             } else if end.is_some() && head.lines > 0 {
-                (self.head, self.deadline) = (Head::default(), None);
+                // An empty line ends the head, unless it comes before the request line (RFC 9112 section 2.2).
+                self.head = HeadProgress::default();
+                self.deadline = None;
                 self.expects_head.store(false, Ordering::Relaxed);
                 return Ok(());
             }
@@ -101,10 +112,20 @@ impl HeadLimitedStream {
         Ok(())
     }
 
+    fn check_deadline(&mut self, context: &mut Context<'_>) -> Result<(), Refusal> {
+        let timeout = self.limits.header_timeout.duration();
+        let deadline = self.deadline.get_or_insert_with(|| Box::pin(tokio::time::sleep(timeout)));
+        if deadline.as_mut().poll(context).is_ready() {
+            return Err(Reason::RequestTimeout.because("the request head took over limits.header_timeout"));
+        }
+        Ok(())
+    }
+
     /// One attempt to tell the client why. Nothing else is being written while a head is awaited.
     fn refuse(&mut self, refusal: &Refusal, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         let reply = api::refusal(refusal, new_request_id().to_str().unwrap_or_default());
-        let (status, length) = (reply.status(), reply.body().len());
+        let status = reply.status();
+        let length = reply.body().len();
         let head = format!(
             "HTTP/1.1 {status}\r\nContent-Type: application/json\r\nContent-Length: {length}\r\nConnection: close\r\n\r\n"
         );
@@ -114,9 +135,8 @@ impl HeadLimitedStream {
         let mut unread = [0; 16 << 10];
         for _ in 0..64 {
             let mut buffer = ReadBuf::new(&mut unread);
-            if !matches!(Pin::new(&mut self.inner).poll_read(context, &mut buffer), Poll::Ready(Ok(())))
-                || buffer.filled().is_empty()
-            {
+            let read = Pin::new(&mut self.inner).poll_read(context, &mut buffer);
+            if !matches!(read, Poll::Ready(Ok(()))) || buffer.filled().is_empty() {
                 break;
             }
         }
@@ -136,27 +156,16 @@ impl AsyncRead for HeadLimitedStream {
             return read;
         }
         let within_limits = match read {
-            Poll::Ready(Ok(())) => self.meter(&buffer.filled()[start..]),
+            Poll::Ready(Ok(())) => self.count_head_bytes(&buffer.filled()[start..]),
             // Most heads come in one piece, and never need the timer.
-            Poll::Pending if self.head.bytes > 0 => {
-                let timeout = self.limits.header_timeout.duration();
-                match self.deadline.get_or_insert_with(|| Box::pin(tokio::time::sleep(timeout))).as_mut().poll(context)
-                {
-                    Poll::Ready(()) => {
-                        Err(Reason::RequestTimeout.because("the request head took over limits.header_timeout"))
-                    }
-                    Poll::Pending => Ok(()),
-                }
-            }
+            Poll::Pending if self.head.bytes > 0 => self.check_deadline(context),
             _ => Ok(()),
         };
-        within_limits.map_or_else(
-            |refusal| {
-                buffer.set_filled(start);
-                self.refuse(&refusal, context)
-            },
-            |()| read,
-        )
+        if let Err(refusal) = within_limits {
+            buffer.set_filled(start);
+            return self.refuse(&refusal, context);
+        }
+        read
     }
 }
 
@@ -189,7 +198,8 @@ impl AsyncWrite for HeadLimitedStream {
 #[async_trait]
 impl Peek for HeadLimitedStream {
     async fn try_peek(&mut self, buffer: &mut [u8]) -> io::Result<bool> {
-        buffer.iter_mut().zip(&self.opening).for_each(|(slot, byte)| *slot = *byte);
+        let length = buffer.len().min(self.opening.len());
+        buffer[..length].copy_from_slice(&self.opening[..length]);
         Ok(true)
     }
 }

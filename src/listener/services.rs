@@ -61,7 +61,7 @@ impl Listeners {
         )
     }
 
-    /// Stops accepting. RequestApp that are under way go on.
+    /// Stops accepting. Requests that are under way go on.
     pub fn stop(&self) -> Connections {
         self.stop.send_replace(true);
         self.connections.clone()
@@ -80,11 +80,12 @@ impl Listeners {
             let tls = certificates.clone().map(tls_acceptor).transpose()?;
             let connection_app =
                 ConnectionApp { requests: requests.clone(), tls, connections: self.connections.clone() };
-            let (mut service, mut bound) = (Service::new("tokenward".to_owned(), connection_app), Fds::new());
+            let mut service = Service::new("tokenward".to_owned(), connection_app);
             let mut socket_options = TcpSocketOptions::default();
             socket_options.tcp_keepalive = Some(tcp_keepalive());
             let listener = ListenerConfig::tcp(address.to_string()).tcp_socket_options(socket_options);
             service.add_listener(listener.l4_buffer(L4BufferSettings::default().read(READ_BUFFER)));
+            let mut bound = Fds::new();
             bound.add(address.to_string(), *fd);
             let stop = self.stop.subscribe();
             tokio::spawn(async move { service.start_service(Some(Arc::new(bound.into())), stop, 1).await });

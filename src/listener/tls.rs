@@ -14,18 +14,25 @@ use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
 
 use crate::config::{At, Config, ConfigError, Problem, Tls, parse_certificates};
 
-/// Each with the DNS names that it is for. The first also serves clients that name none of them.
+/// The first also serves clients that ask for a name that none of them has.
 #[derive(Default)]
-pub struct Certificates(Vec<(Vec<String>, Arc<CertifiedKey>)>);
+pub struct Certificates(Vec<Certificate>);
+
+struct Certificate {
+    dns_names: Vec<String>,
+    key: Arc<CertifiedKey>,
+}
 
 impl Certificates {
     /// `None` if the config has no `[tls]`.
     pub fn load(config: &Config) -> Result<Option<Self>, ConfigError> {
-        config.tls.as_ref().map(Self::read).transpose().map_err(|problem| config.source.locate(problem))
+        let Some(tls) = &config.tls else { return Ok(None) };
+        Self::read(tls).map(Some).map_err(|problem| config.source.locate(problem))
     }
 
     fn read(config: &Tls) -> Result<Self, Problem> {
-        let certificates = config.certificates.iter().enumerate().map(|(index, files)| {
+        let mut certificates = Vec::new();
+        for (index, files) in config.certificates.iter().enumerate() {
             let at = At::of(["tls", "certificates"]).key(index);
             let chain = parse_certificates(&files.chain_pem).ok_or_else(|| {
                 at.key("cert_file")
@@ -41,28 +48,33 @@ impl Certificates {
                     "replace both files together",
                 )
             })?;
-            Ok((names, Arc::new(certified)))
-        });
-        certificates.collect::<Result<_, _>>().map(Self)
+            certificates.push(Certificate { dns_names: names, key: Arc::new(certified) });
+        }
+        Ok(Self(certificates))
     }
 
     fn for_name(&self, name: &str) -> Option<Arc<CertifiedKey>> {
         // RFC 6125: a wildcard stands for exactly one label.
         let wildcard = name.split_once('.').map(|(_, parent)| format!("*.{parent}")).unwrap_or_default();
-        let with =
-            |wanted: &str| self.0.iter().find(|(names, _)| names.iter().any(|name| name.eq_ignore_ascii_case(wanted)));
-        with(name).or_else(|| with(&wildcard)).or(self.0.first()).map(|(_, key)| key.clone())
+        let certificate = self.find(name).or_else(|| self.find(&wildcard)).or(self.0.first())?;
+        Some(certificate.key.clone())
+    }
+
+    fn find(&self, wanted: &str) -> Option<&Certificate> {
+        self.0.iter().find(|certificate| certificate.dns_names.iter().any(|name| name.eq_ignore_ascii_case(wanted)))
     }
 }
 
 fn dns_names(der: &[u8]) -> Option<Vec<String>> {
     let (_, certificate) = X509Certificate::from_der(der).ok()?;
-    let names = certificate.subject_alternative_name().ok()??.value.general_names.iter();
-    Some(
-        names
-            .filter_map(|name| if let GeneralName::DNSName(name) = name { Some((*name).to_owned()) } else { None })
-            .collect(),
-    )
+    let extension = certificate.subject_alternative_name().ok()??;
+    let mut names = Vec::new();
+    for name in &extension.value.general_names {
+        if let GeneralName::DNSName(name) = name {
+            names.push((*name).to_owned());
+        }
+    }
+    Some(names)
 }
 
 /// TLS 1.2 and 1.3, offering HTTP/2.

@@ -137,12 +137,10 @@ impl ProxyHttp for Proxy {
         if watchdog::stop_waiting() || *error.etype() == ErrorType::ReadTimedout {
             // An upstream that waits for the rest of a body is not at fault.
             let is_client_silent = !session.is_body_done() && session.read_request_body().now_or_never().is_none();
-            let blame = if is_client_silent || *error.esource() == ErrorSource::Downstream {
-                Error::new_down
-            } else {
-                Error::new_up
-            };
-            return blame(ErrorType::ReadTimedout);
+            if is_client_silent || *error.esource() == ErrorSource::Downstream {
+                return Error::new_down(ErrorType::ReadTimedout);
+            }
+            return Error::new_up(ErrorType::ReadTimedout);
         }
         // Pingora's own verdict tells the kinds of failure apart.
         let failure = match error.retry {
@@ -157,10 +155,10 @@ impl ProxyHttp for Proxy {
 
     /// The response may still carry a renewed token, which would otherwise be lost with the upstream.
     async fn fail_to_proxy(&self, session: &mut Session, error: &Error, state: &mut RequestState) -> FailToProxy {
-        let refusal = state.aborted.take().or_else(|| self.explain(error, state));
+        let refusal = state.aborted.take().or_else(|| self.refusal_for(error, state));
         let has_begun =
             session.response_written().is_some_and(|sent| !sent.status.is_informational() || session.was_upgraded());
-        if let Some(refusal) = refusal.filter(|_| !has_begun) {
+        if !has_begun && let Some(refusal) = refusal {
             session.set_keepalive(None);
             let reply = state.refusal(&refusal);
             let _ = send_reply(&self.0, session, state, reply).await;
@@ -176,7 +174,7 @@ impl ProxyHttp for Proxy {
 
 impl Proxy {
     /// `None` when the client is gone.
-    fn explain(&self, error: &Error, state: &RequestState) -> Option<Refusal> {
+    fn refusal_for(&self, error: &Error, state: &RequestState) -> Option<Refusal> {
         use ErrorType::{ConnectTimedout, ConnectionClosed, ReadError, ReadTimedout, WriteError, WriteTimedout};
         match (error.esource(), error.etype()) {
             (
@@ -197,14 +195,15 @@ impl Proxy {
         if let Some(group) = state.group() {
             group.count_failure(if timed_out { "timeout" } else { "error" });
             if self.0.upstream_log.allows() {
-                let (upstream, request_id) = (group.name.as_str(), state.request_id());
+                let upstream = group.name.as_str();
+                let request_id = state.request_id();
                 tracing::warn!(upstream, request_id, cause = describe_error(error), "the upstream failed");
             }
         }
-        Some(match timed_out {
-            true => Reason::UpstreamTimeout
-                .because("the upstream did not answer within connect_timeout or response_timeout"),
-            false => Reason::UpstreamUnavailable.because("the upstream cannot be reached, or broke off"),
-        })
+        if timed_out {
+            let cause = "the upstream did not answer within connect_timeout or response_timeout";
+            return Some(Reason::UpstreamTimeout.because(cause));
+        }
+        Some(Reason::UpstreamUnavailable.because("the upstream cannot be reached, or broke off"))
     }
 }

@@ -38,5 +38,10 @@ pub async fn read_small_body(session: &mut ServerSession, limits: &Limits) -> Re
 }
 
 pub fn declared_length(session: &ServerSession) -> Option<usize> {
-    session.get_header(CONTENT_LENGTH)?.to_str().ok().filter(|digits| !digits.starts_with('+'))?.parse().ok()
+    let digits = session.get_header(CONTENT_LENGTH)?.to_str().ok()?;
+    // Rust's parser takes a leading plus, and HTTP does not (RFC 9110 section 8.6).
+    if digits.starts_with('+') {
+        return None;
+    }
+    digits.parse().ok()
 }

@@ -10,7 +10,8 @@ pub fn new_request_id() -> HeaderValue {
     static START: LazyLock<u128> = LazyLock::new(|| u128::from_ne_bytes(crate::token::random()));
     static COUNT: AtomicU64 = AtomicU64::new(0);
     let number = START.wrapping_add(COUNT.fetch_add(1, Ordering::Relaxed).into());
-    let digits: [u8; 32] =
-        std::array::from_fn(|index| b"0123456789abcdef"[(number >> (124 - 4 * index)) as usize & 15]);
+    let mut digits = [0; 32];
+    // This fails only if the buffer is not twice as long as the input.
+    let _ = hex::encode_to_slice(number.to_be_bytes(), &mut digits);
     HeaderValue::from_bytes(&digits).unwrap_or(HeaderValue::from_static(""))
 }

@@ -36,35 +36,44 @@ impl RequestSource {
         }
         let request: &Parts = session.req_header();
         // From the right: everything left of the first untrusted hop is the client's own claim.
-        for hop in items(request, "x-forwarded-for").rev().take(MAX_HOPS) {
+        for hop in list_items(request, "x-forwarded-for").rev().take(MAX_HOPS) {
+            if !server.trusts(source.client) {
+                break;
+            }
             let address = hop.parse::<IpAddr>().or_else(|_| hop.parse::<SocketAddr>().map(|address| address.ip()));
-            let Some(address) = address.ok().filter(|_| server.trusts(source.client)) else { break };
+            let Ok(address) = address else { break };
             source.proxies.insert(0, source.client);
             source.client = address.to_canonical();
         }
-        source.https = items(request, "x-forwarded-proto")
-            .next_back()
-            .map_or(https, |scheme| scheme == "https" || scheme == "wss");
+        if let Some(scheme) = list_items(request, "x-forwarded-proto").next_back() {
+            source.https = scheme == "https" || scheme == "wss";
+        }
         source
     }
 
     pub fn forwarded_for(&self) -> String {
-        self.proxies.iter().fold(self.client.to_string(), |chain, proxy| format!("{chain}, {proxy}"))
+        let mut chain = self.client.to_string();
+        for proxy in &self.proxies {
+            chain = format!("{chain}, {proxy}");
+        }
+        chain
     }
 
     /// The host that the client asked for.
     pub fn public_host<'a>(&self, request: &'a Parts) -> &'a str {
-        let forwarded = if self.is_trusted { items(request, "x-forwarded-host").next_back() } else { None };
+        let forwarded = if self.is_trusted { list_items(request, "x-forwarded-host").next_back() } else { None };
         forwarded.unwrap_or_else(|| host_of(request))
     }
 
     /// A trusted proxy's id is kept, so that one request has one id in every log.
     pub fn request_id(&self, request: &Parts) -> Option<HeaderValue> {
-        let is_plain = |id: &&HeaderValue| {
-            (8..=64).contains(&id.len())
-                && id.as_bytes().iter().all(|byte| byte.is_ascii_alphanumeric() || *byte == b'-')
-        };
-        self.is_trusted.then(|| request.headers.get("x-request-id").filter(is_plain).cloned())?
+        if !self.is_trusted {
+            return None;
+        }
+        let id = request.headers.get("x-request-id")?;
+        let is_plain = (8..=64).contains(&id.len())
+            && id.as_bytes().iter().all(|byte| byte.is_ascii_alphanumeric() || *byte == b'-');
+        if is_plain { Some(id.clone()) } else { None }
     }
 }
 
@@ -74,7 +83,7 @@ pub fn host_of(request: &Parts) -> &str {
     host.or_else(|| request.uri.authority().map(|authority| authority.as_str())).unwrap_or_default()
 }
 
-fn items<'a>(request: &'a Parts, name: &'static str) -> impl DoubleEndedIterator<Item = &'a str> {
+fn list_items<'a>(request: &'a Parts, name: &'static str) -> impl DoubleEndedIterator<Item = &'a str> {
     // A field that is not text must stop the walk, not be stepped over.
     let fields = request.headers.get_all(name).into_iter().map(|field| field.to_str().unwrap_or("?"));
     fields.flat_map(|field| field.split(',')).map(str::trim)

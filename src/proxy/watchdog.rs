@@ -19,7 +19,7 @@ use tokio::time::{Instant, Sleep};
 use super::gateway::Gateway;
 use crate::auth::{Identity, Reason};
 
-/// Each look is at the node's cache, so ten thousand idle streams cost the store nothing.
+/// Each check reads the node's cache, so ten thousand idle streams cost the store nothing.
 const STREAM_CHECK: Duration = Duration::from_millis(400);
 
 tokio::task_local! {
@@ -28,14 +28,14 @@ tokio::task_local! {
 
 #[derive(Default)]
 struct Watch {
-    wait: Option<Wait>,
+    wait: Option<UpstreamWait>,
     timed_out: bool,
     /// Completes when the stream must end. Taken out when the wrapper first sees it.
-    guard: Option<oneshot::Receiver<()>>,
+    stream_end: Option<oneshot::Receiver<()>>,
 }
 
 #[derive(Clone, Copy)]
-struct Wait {
+struct UpstreamWait {
     timeout: Duration,
     until: Instant,
     /// The upstream's socket, while no response has begun. It is cleared before Pingora can close or pool it.
@@ -44,16 +44,20 @@ struct Wait {
 
 /// `None` if the request was cut.
 pub async fn watch_request<T>(request: impl Future<Output = T>) -> Option<T> {
-    let (mut request, mut timer, mut guard) = (pin!(request), pin!(None::<Sleep>), None);
+    let mut request = pin!(request);
+    let mut timer = pin!(None::<Sleep>);
+    let mut stream_end = None;
     let watched = poll_fn(|context| {
         if let Poll::Ready(done) = request.as_mut().poll(context) {
             return Poll::Ready(Some(done));
         }
-        let is_stalled = with(|watch| {
-            guard = watch.guard.take().or(guard.take());
+        let is_stalled = with_watch(|watch| {
+            if let Some(receiver) = watch.stream_end.take() {
+                stream_end = Some(receiver);
+            }
             watch.poll_wait(timer.as_mut(), context)
         });
-        let is_over = guard.as_mut().is_some_and(|guard| Pin::new(guard).poll(context).is_ready());
+        let is_over = stream_end.as_mut().is_some_and(|receiver| Pin::new(receiver).poll(context).is_ready());
         if is_stalled || is_over { Poll::Ready(None) } else { Poll::Pending }
     });
     WATCH.scope(RefCell::default(), watched).await
@@ -65,11 +69,10 @@ impl Watch {
         let Some(wait) = self.wait else { return false };
         // Progress only moves `until`. The timer catches up when it fires, so a chunk costs no timer work.
         loop {
-            let is_set = timer
-                .as_mut()
-                .as_pin_mut()
-                .is_some_and(|timer| timer.deadline() <= wait.until && timer.poll(context).is_pending());
-            if is_set {
+            if let Some(sleep) = timer.as_mut().as_pin_mut()
+                && sleep.deadline() <= wait.until
+                && sleep.poll(context).is_pending()
+            {
                 return false;
             }
             if Instant::now() >= wait.until {
@@ -86,30 +89,37 @@ impl Watch {
 }
 
 pub fn await_response(socket: RawFd, timeout: Duration) {
-    with(|watch| watch.wait = Some(Wait { timeout, until: Instant::now() + timeout, socket: Some(socket) }));
+    with_watch(|watch| {
+        watch.wait = Some(UpstreamWait { timeout, until: Instant::now() + timeout, socket: Some(socket) })
+    });
 }
 
 pub fn await_body(timeout: Duration) {
-    with(|watch| watch.wait = Some(Wait { timeout, until: Instant::now() + timeout, socket: None }));
+    with_watch(|watch| watch.wait = Some(UpstreamWait { timeout, until: Instant::now() + timeout, socket: None }));
 }
 
 pub fn note_progress() {
-    with(|watch| watch.wait.iter_mut().for_each(|wait| wait.until = Instant::now() + wait.timeout));
+    with_watch(|watch| {
+        if let Some(wait) = &mut watch.wait {
+            wait.until = Instant::now() + wait.timeout;
+        }
+    });
 }
 
 /// Gives whether the wait had run out.
 pub fn stop_waiting() -> bool {
-    with(|watch| {
+    with_watch(|watch| {
         watch.wait = None;
         std::mem::take(&mut watch.timed_out)
     })
 }
 
-/// The looks run as their own task, or each would poll the whole request too.
+/// Ends the stream when its session ends. The checks have their own task, or each would poll the whole request too.
 pub fn guard_stream(gateway: Arc<Gateway>, identity: Identity, cut: Arc<OnceLock<Reason>>) {
-    let (mut ends_stream, guard) = oneshot::channel();
+    // The task ends the stream by returning, which drops the sender.
+    let (mut sender, receiver) = oneshot::channel();
     tokio::spawn(async move {
-        while tokio::time::timeout(STREAM_CHECK, ends_stream.closed()).await.is_err() {
+        while tokio::time::timeout(STREAM_CHECK, sender.closed()).await.is_err() {
             // The config in effect now, not the request's: a reload may have removed a key.
             let auth = gateway.active_config().auth.clone();
             if let Err(refusal) = Box::pin(auth.check_stream(&identity)).await {
@@ -118,9 +128,9 @@ pub fn guard_stream(gateway: Arc<Gateway>, identity: Identity, cut: Arc<OnceLock
             }
         }
     });
-    with(|watch| watch.guard = Some(guard));
+    with_watch(|watch| watch.stream_end = Some(receiver));
 }
 
-fn with<T: Default>(change: impl FnOnce(&mut Watch) -> T) -> T {
+fn with_watch<T: Default>(change: impl FnOnce(&mut Watch) -> T) -> T {
     WATCH.try_with(|watch| change(&mut watch.borrow_mut())).unwrap_or_default()
 }

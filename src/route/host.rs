@@ -1,13 +1,18 @@
 //! Matching a request's host against a route's.
 
-/// `None` unless this is a name with at most a port: servers cut anything else in different places.
-pub fn name_of(host: &str) -> Option<&str> {
-    let is_port = |(_, port): &(&str, &str)| port.bytes().all(|byte| byte.is_ascii_digit());
-    let name = host.rsplit_once(':').filter(is_port).map_or(host, |(name, _)| name);
+/// The host without its port. `None` for anything but a plain name or address: servers disagree on where those end.
+pub fn host_name(host: &str) -> Option<&str> {
+    let name = match host.rsplit_once(':') {
+        Some((name, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => name,
+        _ => host,
+    };
     let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+    if is_plain || is_ipv6_literal(name) { Some(name.trim_end_matches('.')) } else { None }
+}
+
+fn is_ipv6_literal(name: &str) -> bool {
     let address = name.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
-    (is_plain || address.is_some_and(|address| address.parse::<std::net::Ipv6Addr>().is_ok()))
-        .then(|| name.trim_end_matches('.'))
+    address.is_some_and(|address| address.parse::<std::net::Ipv6Addr>().is_ok())
 }
 
 /// `*.example.com` stands for any name below `example.com`.

@@ -12,13 +12,20 @@ pub fn primary(path: &str) -> Cow<'_, [u8]> {
     if !raw.contains(&b'%') {
         return Cow::Borrowed(raw);
     }
-    let (mut decoded, mut rest) = (Vec::with_capacity(raw.len()), raw);
+    let mut decoded = Vec::with_capacity(raw.len());
+    let mut rest = raw;
     while let Some((first, tail)) = rest.split_first() {
         let escaped = tail.get(..2).filter(|_| *first == b'%').and_then(|digits| hex::decode(digits).ok());
         match escaped.as_deref() {
-            Some([byte @ (b' ' | 0x80..)]) => (decoded.push(*byte), rest = &tail[2..]),
-            _ => (decoded.push(*first), rest = tail),
-        };
+            Some([byte @ (b' ' | 0x80..)]) => {
+                decoded.push(*byte);
+                rest = &tail[2..];
+            }
+            _ => {
+                decoded.push(*first);
+                rest = tail;
+            }
+        }
     }
     Cow::Owned(decoded)
 }
@@ -33,11 +40,10 @@ pub fn other_readings(primary: &[u8]) -> Option<Vec<Vec<u8>>> {
     let mut readings = vec![primary.to_vec()];
     let mut next = 0;
     while let Some(path) = readings.get(next).cloned() {
-        if readings.len() > MAX_READINGS || segments(&path).any(|segment| matches!(segment.trim_ascii(), b"." | b".."))
-        {
+        if readings.len() > MAX_READINGS || has_dot_segment(&path) {
             return None;
         }
-        for reading in steps(&path) {
+        for reading in normalisations(&path) {
             if !readings.contains(&reading) {
                 readings.push(reading);
             }
@@ -48,7 +54,8 @@ pub fn other_readings(primary: &[u8]) -> Option<Vec<Vec<u8>>> {
     Some(readings)
 }
 
-fn steps(path: &[u8]) -> [Vec<u8>; 7] {
+/// The path after each single thing that some server does to it.
+fn normalisations(path: &[u8]) -> [Vec<u8>; 7] {
     let each_segment = |keep: fn(&[u8]) -> &[u8]| segments(path).map(keep).collect::<Vec<_>>().join(&b'/');
     let mut merged = path.to_vec();
     merged.dedup_by(|a, b| *a == b'/' && *b == b'/');
@@ -68,6 +75,10 @@ fn steps(path: &[u8]) -> [Vec<u8>; 7] {
         // C strings end at NUL, and a path that is decoded and parsed again ends at `?` or `#`.
         before(path, b"\0?#").to_vec(),
     ]
+}
+
+fn has_dot_segment(path: &[u8]) -> bool {
+    segments(path).any(|segment| matches!(segment.trim_ascii(), b"." | b".."))
 }
 
 fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> {

@@ -43,7 +43,8 @@ impl Limiter {
     }
 
     pub fn check_user(&self, subject: &String) -> Result<(), Refusal> {
-        self.by_user.as_ref().map_or(Ok(()), |buckets| buckets.take(subject, "rate_limit.per_user"))
+        let Some(buckets) = &self.by_user else { return Ok(()) };
+        buckets.take(subject, "rate_limit.per_user")
     }
 }
 
@@ -56,8 +57,9 @@ impl<K: Clone + Eq + std::hash::Hash> Buckets<K> {
     fn take(&self, sender: &K, limit: &str) -> Result<(), Refusal> {
         let bucket =
             self.senders.get_or_insert_with(sender, || Ok::<_, Refusal>(Arc::new(RateLimiter::direct(self.quota))))?;
-        bucket.check().map_err(|full| {
-            Refusal::rate_limited(limit, full.wait_time_from(bucket.clock().now()).as_millis() as Millis)
+        bucket.check().map_err(|denied| {
+            let wait = denied.wait_time_from(bucket.clock().now());
+            Refusal::rate_limited(limit, wait.as_millis() as Millis)
         })
     }
 }

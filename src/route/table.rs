@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::HeaderMap;
 
-use super::host::{host_matches, name_of};
+use super::host::{host_matches, host_name};
 use super::path_readings;
 use super::rate_limit::Limiter;
 use crate::auth::{Reason, Refusal};
@@ -36,25 +36,23 @@ pub struct RouteEntry {
 
 impl RouteTable {
     pub fn new(config: &Config, groups: &[Arc<Group>], metrics: &Metrics, previous: Option<&Self>) -> Self {
-        let entries = config.routes.iter().map(|route| {
-            let same = |known: &&RouteEntry| {
-                let known = &known.route;
-                (&known.host, &known.path, &known.methods, known.rate_limit)
-                    == (&route.host, &route.path, &route.methods, route.rate_limit)
+        let mut entries = Vec::new();
+        for route in &config.routes {
+            let limiter = match previous.and_then(|table| table.limiter_for(route)) {
+                Some(kept) => kept,
+                None => Arc::new(Limiter::new(route)),
             };
-            let known = previous.and_then(|routes| routes.entries.iter().find(same));
             let claim_headers =
                 route.claim_headers.iter().map(|(name, claim)| (Bytes::from(name.clone()), claim.clone()));
-            RouteEntry {
+            entries.push(RouteEntry {
                 group: groups.iter().find(|group| Some(&group.name) == route.upstream.as_ref()).cloned(),
                 login: route.login.as_ref().and_then(|name| config.policies.get(name)).cloned(),
                 claim_headers: claim_headers.collect(),
-                limiter: known.map_or_else(|| Arc::new(Limiter::new(route)), |known| known.limiter.clone()),
+                limiter,
                 metrics: metrics.route(&route.name),
                 route: route.clone(),
-            }
-        });
-        let mut entries: Vec<RouteEntry> = entries.collect();
+            });
+        }
         entries.sort_by_key(|RouteEntry { route, .. }| {
             let host = route.host.as_ref().map(|host| (!host.starts_with('*'), host.len()));
             Reverse((route.path.len(), host, !route.methods.is_empty()))
@@ -79,23 +77,24 @@ impl RouteTable {
         headers: &HeaderMap,
     ) -> Result<(usize, &RouteEntry), Refusal> {
         let ambiguous = || Reason::PathAmbiguous.because("servers could read this request as one for another route");
-        let host = if self.has_hosts { name_of(host).ok_or_else(ambiguous)? } else { "" };
+        let host = if self.has_hosts { host_name(host).ok_or_else(ambiguous)? } else { "" };
         let primary = path_readings::primary(path);
         let others = path_readings::other_readings(&primary).ok_or_else(ambiguous)?;
         let index = self.position(host, &primary, method, <[u8]>::eq);
         let index = index.ok_or_else(|| Reason::NoRoute.because("no route matches the request"))?;
 
         let chosen = &self.entries[index];
-        let is_covered = |other: Option<usize>| {
-            other == Some(index) || other.is_some_and(|other| chosen.covers(&self.entries[other]))
+        let is_safe = |other: Option<usize>| match other {
+            Some(other) => other == index || chosen.route.is_as_strict_as(&self.entries[other].route),
+            None => false,
         };
         let overrides = METHOD_OVERRIDES.iter().filter(|_| self.has_methods).flat_map(|name| headers.get_all(*name));
         for method in overrides.filter_map(|method| method.to_str().ok()).chain([method]) {
             for reading in others.iter().map(Vec::as_slice).chain([&*primary]) {
                 // Express, ASP.NET and others route without regard to case.
-                let folds = self.has_capitals || reading.iter().any(u8::is_ascii_uppercase);
-                if !is_covered(self.position(host, reading, method, <[u8]>::eq))
-                    || (folds && !is_covered(self.position(host, reading, method, <[u8]>::eq_ignore_ascii_case)))
+                let case_matters = self.has_capitals || reading.iter().any(u8::is_ascii_uppercase);
+                if !is_safe(self.position(host, reading, method, <[u8]>::eq))
+                    || (case_matters && !is_safe(self.position(host, reading, method, <[u8]>::eq_ignore_ascii_case)))
                 {
                     return Err(ambiguous());
                 }
@@ -104,19 +103,25 @@ impl RouteTable {
         Ok((index, chosen))
     }
 
+    /// A reload keeps the counts of a route whose requests and limits are unchanged.
+    fn limiter_for(&self, route: &Route) -> Option<Arc<Limiter>> {
+        let same = self.entries.iter().find(|entry| {
+            entry.route.host == route.host
+                && entry.route.path == route.path
+                && entry.route.methods == route.methods
+                && entry.route.rate_limit == route.rate_limit
+        })?;
+        Some(same.limiter.clone())
+    }
+
     fn position(&self, host: &str, path: &[u8], method: &str, same: fn(&[u8], &[u8]) -> bool) -> Option<usize> {
         self.entries.iter().position(|RouteEntry { route, .. }| {
             let prefix = route.path.trim_end_matches('/').as_bytes();
-            path.split_at_checked(prefix.len())
-                .is_some_and(|(head, rest)| same(head, prefix) && matches!(rest.first(), None | Some(b'/')))
+            let Some((head, rest)) = path.split_at_checked(prefix.len()) else { return false };
+            same(head, prefix)
+                && matches!(rest.first(), None | Some(b'/'))
                 && route.host.as_deref().is_none_or(|wanted| host_matches(wanted, host))
                 && (route.methods.is_empty() || route.methods.iter().any(|listed| listed.eq_ignore_ascii_case(method)))
         })
-    }
-}
-
-impl RouteEntry {
-    fn covers(&self, other: &Self) -> bool {
-        self.route.is_as_strict_as(&other.route)
     }
 }

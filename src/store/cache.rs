@@ -21,7 +21,7 @@ pub struct Cached {
 }
 
 pub(super) struct Cache {
-    /// Removing a key voids its load in flight, so an old read never lands on top of an invalidation.
+    /// Removing a key also keeps a load that is under way from being stored, since it may have read the old record.
     records: quick_cache::sync::Cache<String, Arc<Cached>, BySize>,
     epoch: Instant,
     /// Microseconds after `epoch`.
@@ -54,11 +54,14 @@ impl Cache {
     }
 
     pub fn is_trusted(&self, now: Instant) -> bool {
-        self.micros(now) < self.trusted_until.load(Ordering::Acquire)
+        self.micros_since_epoch(now) < self.trusted_until.load(Ordering::Acquire)
     }
 
     pub fn get(&self, key: &StoreKey, now: Instant) -> Option<Arc<Cached>> {
-        self.is_trusted(now).then(|| self.records.get(key.as_str()))?
+        if !self.is_trusted(now) {
+            return None;
+        }
+        self.records.get(key.as_str())
     }
 
     pub async fn get_or_load(
@@ -70,11 +73,13 @@ impl Cache {
         let is_outdated = |cached: &Arc<Cached>| since.is_some_and(|since| cached.loaded_at < since);
         while self.is_trusted(Instant::now()) {
             match self.records.get_value_or_guard_async(key.as_str()).await {
-                Ok(cached) if is_outdated(&cached) => drop(self.records.remove_if(key.as_str(), is_outdated)),
+                Ok(cached) if is_outdated(&cached) => {
+                    self.records.remove_if(key.as_str(), is_outdated);
+                }
                 Ok(cached) => return Ok(cached),
                 Err(guard) => {
                     let cached = load.await?;
-                    // It fails if an invalidation came first, which is the point.
+                    // This fails if the key was invalidated during the load, so an outdated record is never cached.
                     let _ = guard.insert(cached.clone());
                     return Ok(cached);
                 }
@@ -85,7 +90,7 @@ impl Cache {
 
     /// The feed has delivered every change that was made before `as_of`.
     pub fn confirm(&self, as_of: Instant) {
-        self.trusted_until.fetch_max(self.micros(as_of + self.max_staleness), Ordering::AcqRel);
+        self.trusted_until.fetch_max(self.micros_since_epoch(as_of + self.max_staleness), Ordering::AcqRel);
     }
 
     pub fn invalidate(&self, key: &str) {
@@ -107,7 +112,7 @@ impl Cache {
         self.metrics.feed_resets.inc();
     }
 
-    fn micros(&self, time: Instant) -> u64 {
+    fn micros_since_epoch(&self, time: Instant) -> u64 {
         time.saturating_duration_since(self.epoch).as_micros() as u64
     }
 }

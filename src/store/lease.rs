@@ -15,8 +15,8 @@ use super::key::StoreKey;
 use super::redis::backend::Redis;
 use crate::config;
 
-const TERM: Duration = Duration::from_secs(3);
-/// Far below the term, so that one dead server costs little of it.
+const LEASE_TIME: Duration = Duration::from_secs(3);
+/// Far below the lease time, so that one dead server costs little of it.
 const SERVER_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub struct Leases {
@@ -42,8 +42,8 @@ impl Leases {
     pub async fn acquire<'a>(&'a self, key: &'a StoreKey) -> Result<Option<Lease<'a>>, StoreError> {
         let mut lease = Lease { leases: self, key, held: vec![None; self.servers.len().max(1)] };
         let started = Instant::now();
-        let answers = lease.write().await;
-        if lease.is_held() && started.elapsed() < TERM / 2 {
+        let answers = lease.take_or_extend().await;
+        if lease.is_held() && started.elapsed() < LEASE_TIME / 2 {
             return Ok(Some(lease));
         }
         let reachable = answers > lease.held.len() / 2;
@@ -67,8 +67,8 @@ impl Lease<'_> {
     pub async fn hold_during<T>(&mut self, work: impl Future<Output = T>) -> T {
         let extend = async {
             loop {
-                tokio::time::sleep(TERM / 4).await;
-                self.write().await;
+                tokio::time::sleep(LEASE_TIME / 4).await;
+                self.take_or_extend().await;
                 if !self.is_held() {
                     tracing::warn!("a refresh relay lease was lost while its call ran");
                 }
@@ -82,12 +82,15 @@ impl Lease<'_> {
 
     /// If this fails, the lease runs out by itself.
     pub async fn release(self) {
-        let held = self.held.iter().enumerate().filter_map(|(index, version)| Some((index, (*version)?)));
-        join_all(held.map(|(index, version)| {
-            let swap = Swap::new(Some(version), Vec::new(), Some(Duration::from_millis(1)), Write::Note);
-            within_timeout(self.leases.backend(index).swap(self.key, swap))
-        }))
-        .await;
+        let mut releases = Vec::new();
+        for (index, held) in self.held.iter().enumerate() {
+            if held.is_some() {
+                // The store has no delete, so the lease is replaced by one that expires at once.
+                let swap = Swap::new(*held, Vec::new(), Some(Duration::from_millis(1)), Write::Note);
+                releases.push(within_timeout(self.leases.backend(index).swap(self.key, swap)));
+            }
+        }
+        join_all(releases).await;
     }
 
     fn is_held(&self) -> bool {
@@ -95,10 +98,11 @@ impl Lease<'_> {
     }
 
     /// Takes or extends the lease on every server, and gives how many answered.
-    async fn write(&mut self) -> usize {
-        let (leases, key) = (self.leases, self.key);
+    async fn take_or_extend(&mut self) -> usize {
+        let leases = self.leases;
+        let key = self.key;
         let writes = self.held.iter_mut().enumerate().map(|(index, held)| async move {
-            let swap = Swap::new(*held, Vec::new(), Some(TERM), Write::Note);
+            let swap = Swap::new(*held, Vec::new(), Some(LEASE_TIME), Write::Note);
             let version = swap.version;
             let answer = within_timeout(leases.backend(index).swap(key, swap)).await;
             if let Ok(swapped) = answer {
@@ -111,6 +115,8 @@ impl Lease<'_> {
 }
 
 async fn within_timeout<T>(call: impl Future<Output = Result<T, StoreError>>) -> Result<T, StoreError> {
-    let silent = || Err(StoreError::Unavailable("no answer in time".to_owned()));
-    tokio::time::timeout(SERVER_TIMEOUT, call).await.unwrap_or_else(|_| silent())
+    match tokio::time::timeout(SERVER_TIMEOUT, call).await {
+        Ok(answer) => answer,
+        Err(_) => Err(StoreError::Unavailable("no answer in time".to_owned())),
+    }
 }

@@ -61,8 +61,9 @@ impl Refreshers {
     /// The start and the count of each minute of the last period, the present one last.
     pub fn by_minute(&self, now: Millis) -> impl Iterator<Item = (Millis, u64)> + use<> {
         let counts = self.0.lock().minutes.clone();
-        ((now - PERIOD) / MINUTE + 1..=now / MINUTE)
-            .map(move |minute| (minute * MINUTE, *counts.get(&minute).unwrap_or(&0)))
+        let first = (now - PERIOD) / MINUTE + 1;
+        let last = now / MINUTE;
+        (first..=last).map(move |minute| (minute * MINUTE, counts.get(&minute).copied().unwrap_or(0)))
     }
 
     /// The heaviest users, and when their counts began.
@@ -85,19 +86,19 @@ impl Table {
         if now < self.period_ends_at {
             return;
         }
-        let skipped = (now - self.period_ends_at) / PERIOD;
+        let skipped_periods = (now - self.period_ends_at) / PERIOD;
         self.users.retain(|_, counts| {
             counts.previous = std::mem::take(&mut counts.current);
-            skipped == 0 && counts.previous > 0
+            skipped_periods == 0 && counts.previous > 0
         });
-        self.period_ends_at += (skipped + 1) * PERIOD;
+        self.period_ends_at += (skipped_periods + 1) * PERIOD;
         self.since = self.period_ends_at - 2 * PERIOD;
     }
 
     fn drop_lighter_half(&mut self) {
         let mut totals: Vec<u64> = self.users.values().map(Counts::total).collect();
         let middle = totals.len() / 2;
-        let median = *totals.select_nth_unstable(middle).1;
+        let (_, &mut median, _) = totals.select_nth_unstable(middle);
         self.users.retain(|_, counts| counts.total() > median);
     }
 }

@@ -32,9 +32,7 @@ impl Proof {
         let require = |holds: bool, cause| if holds { Ok(()) } else { Err(TokenError::Unacceptable(cause)) };
         require(jwt.header.text("typ").as_deref() == Some("dpop+jwt"), "its `typ` is not dpop+jwt")?;
 
-        let jwk = jwt.header.get("jwk").and_then(|raw| serde_json::from_str::<serde_json::Value>(raw).ok());
-        let public = jwk.filter(|jwk| jwk.get("d").is_none()).and_then(|jwk| PublicKey::from_jwk(&jwk));
-        let (Some(public), Some(algorithm)) = (public, jwt.algorithm) else {
+        let (Some(public), Some(algorithm)) = (public_key_in_header(&jwt), jwt.algorithm) else {
             return Err(TokenError::Unacceptable("its header holds no usable public key and algorithm"));
         };
         if !VerifyingKey::public(None, algorithm, &public).is_ok_and(|key| jwt.is_signed_by(&key)) {
@@ -54,6 +52,15 @@ impl Proof {
         let thumbprint = public.thumbprint();
         Ok(Self { id: Id::of(&[thumbprint.as_bytes(), claim("jti")?.as_bytes()]), thumbprint, issued_at })
     }
+}
+
+fn public_key_in_header(jwt: &Jwt<'_>) -> Option<PublicKey> {
+    let jwk: serde_json::Value = serde_json::from_str(jwt.header.get("jwk")?).ok()?;
+    // `d` is the private part, which a proof must not hold.
+    if jwk.get("d").is_some() {
+        return None;
+    }
+    PublicKey::from_jwk(&jwk)
 }
 
 fn without_query(url: &str) -> Option<Url> {

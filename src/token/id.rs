@@ -25,7 +25,7 @@ impl Id {
             context.update(&(part.len() as u64).to_be_bytes());
             context.update(part);
         }
-        Self(leading(context.finish().as_ref()))
+        Self(first_bytes(context.finish().as_ref()))
     }
 
     pub fn equals_in_constant_time(&self, other: &Self) -> bool {
@@ -34,7 +34,7 @@ impl Id {
 }
 
 pub fn sha256(bytes: &[u8]) -> [u8; 32] {
-    leading(digest::digest(&SHA256, bytes).as_ref())
+    first_bytes(digest::digest(&SHA256, bytes).as_ref())
 }
 
 pub fn random<const N: usize>() -> [u8; N] {
@@ -46,7 +46,7 @@ pub fn random<const N: usize>() -> [u8; N] {
     bytes
 }
 
-fn leading<const N: usize>(digest: &[u8]) -> [u8; N] {
+fn first_bytes<const N: usize>(digest: &[u8]) -> [u8; N] {
     std::array::from_fn(|index| digest[index])
 }
 

@@ -22,21 +22,31 @@ impl KeySet {
     pub fn parse(json: &Value, allowed: &[Algorithm]) -> Option<Self> {
         let mut set = Self { keys: Vec::new(), skipped: 0 };
         for jwk in json.get("keys")?.as_array()? {
-            match signing_keys(jwk, allowed).filter(|keys| !keys.is_empty() && set.keys.len() < MAX_KEYS) {
-                Some(keys) => set.keys.extend(keys),
-                None => set.skipped += 1,
+            match verifying_keys(jwk, allowed) {
+                Some(keys) if !keys.is_empty() && set.keys.len() < MAX_KEYS => set.keys.extend(keys),
+                _ => set.skipped += 1,
             }
         }
         Some(set)
     }
 }
 
-fn signing_keys(jwk: &Value, allowed: &[Algorithm]) -> Option<Vec<VerifyingKey>> {
+/// One for each algorithm that the key may be used with.
+fn verifying_keys(jwk: &Value, allowed: &[Algorithm]) -> Option<Vec<VerifyingKey>> {
     let for_signing = jwk.get("use").is_none_or(|purpose| purpose == "sig")
         && jwk.get("key_ops").and_then(Value::as_array).is_none_or(|ops| ops.iter().any(|op| op == "verify"));
-    let public = PublicKey::from_jwk(jwk).filter(|_| for_signing)?;
+    if !for_signing {
+        return None;
+    }
+    let public = PublicKey::from_jwk(jwk)?;
     let algorithms = match jwk.get("alg") {
-        Some(name) => vec![Algorithm::named(name.as_str()?).filter(|one| allowed.is_empty() || allowed.contains(one))?],
+        Some(name) => {
+            let algorithm = Algorithm::named(name.as_str()?)?;
+            if !allowed.is_empty() && !allowed.contains(&algorithm) {
+                return None;
+            }
+            vec![algorithm]
+        }
         None => public.algorithms(allowed),
     };
     let id = match jwk.get("kid") {
@@ -49,14 +59,18 @@ fn signing_keys(jwk: &Value, allowed: &[Algorithm]) -> Option<Vec<VerifyingKey>>
 
 impl PublicKey {
     pub(super) fn from_jwk(jwk: &Value) -> Option<Self> {
-        Self::from_numbers(jwk)
-            .or_else(|| Self::from_der(&lenient_base64(jwk.get("x5c")?.get(0)?.as_str()?.as_bytes())?))
+        if let Some(key) = Self::from_numbers(jwk) {
+            return Some(key);
+        }
+        let certificate = jwk.get("x5c")?.get(0)?.as_str()?;
+        Self::from_der(&lenient_base64(certificate.as_bytes())?)
     }
 
     fn from_numbers(jwk: &Value) -> Option<Self> {
         let bytes = |name: &str| lenient_base64(jwk.get(name)?.as_str()?.as_bytes());
         let number = |name: &str| Some(bytes(name)?.into_iter().skip_while(|byte| *byte == 0).collect::<Vec<u8>>());
         let point = |width: usize| {
+            // SEC 1 section 2.3.3: the byte 4, then both coordinates padded to the width of the curve.
             let mut point = vec![4];
             for coordinate in [number("x")?, number("y")?] {
                 point.resize(point.len() + width.checked_sub(coordinate.len())?, 0);

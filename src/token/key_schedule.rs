@@ -20,7 +20,7 @@ pub struct ScheduledKey {
     pub sealed: bool,
     pub signs_from: Millis,
     pub signs_until: Option<Millis>,
-    /// The longest that anything it signed can be presented. It only grows.
+    /// How long after `signs_until` a token that it signed can still be presented. It only grows.
     pub covers: Millis,
 }
 
@@ -52,7 +52,7 @@ impl KeySchedule {
         self.keys.iter().find(|key| key.signs_at(now)).or_else(unretired)
     }
 
-    /// With no key to bridge the wait, the new one signs at once.
+    /// If no other key can sign until the new one is due, the new one signs at once.
     pub fn add(&mut self, mut key: ScheduledKey, now: Millis) {
         if self.newest().is_none() {
             key.signs_from = now;
@@ -76,15 +76,13 @@ impl KeySchedule {
             if let Some(next) = self.keys.get_mut(index) {
                 next.signs_from = now;
             }
-        } else if deleted.signs_from > now
-            && let Some(before) = index.checked_sub(1).and_then(|before| self.keys.get_mut(before))
-        {
-            before.signs_until = deleted.signs_until;
+        } else if deleted.signs_from > now && index > 0 {
+            self.keys[index - 1].signs_until = deleted.signs_until;
         }
         true
     }
 
-    /// Drops keys that nothing can need, and notes the lifetimes that the others sign for.
+    /// Drops the keys whose tokens have all run out, and raises `covers` on those that sign now or will.
     pub fn settle(&mut self, covers: Millis, now: Millis) {
         self.keys.retain(|key| key.verifies_until().is_none_or(|until| now < until));
         for key in self.keys.iter_mut().filter(|key| key.signs_until.is_none_or(|until| now < until)) {

@@ -22,7 +22,8 @@ impl RefreshToken {
     }
 
     pub fn encode(&self, signer: &Signer) -> String {
-        let (key, subject) = (base64url(&signer.id), base64url(&self.subject));
+        let key = base64url(&signer.id);
+        let subject = base64url(&self.subject);
         let body = format!("{PREFIX}{key}.{subject}.{}.{}", self.session, self.generation);
         format!("{body}.{}", base64url(signer.tag(&body)))
     }

@@ -22,13 +22,21 @@ pub struct DnsDiscovery {
     upstream: String,
     servers: Vec<UpstreamServer>,
     tls: bool,
-    /// For each server, its last good addresses and whether it is failing now.
-    known: Mutex<Vec<(Vec<Backend>, bool)>>,
+    /// In the order of `servers`.
+    known: Mutex<Vec<KnownAddresses>>,
+}
+
+#[derive(Clone, Default)]
+struct KnownAddresses {
+    /// From the last look-up that succeeded.
+    backends: Vec<Backend>,
+    /// A failure is logged only when it begins.
+    is_failing: bool,
 }
 
 impl DnsDiscovery {
     pub fn new(upstream: &str, config: &Upstream) -> Self {
-        let known = Mutex::new(vec![(Vec::new(), false); config.servers.len()]);
+        let known = Mutex::new(vec![KnownAddresses::default(); config.servers.len()]);
         Self { upstream: upstream.to_owned(), servers: config.servers.clone(), tls: config.tls, known }
     }
 }
@@ -36,18 +44,27 @@ impl DnsDiscovery {
 #[async_trait]
 impl ServiceDiscovery for DnsDiscovery {
     async fn discover(&self) -> pingora_core::Result<(BTreeSet<Backend>, HashMap<u64, bool>)> {
-        let found = join_all(self.servers.iter().map(|server| resolve(server, self.tls))).await;
+        let lookups = join_all(self.servers.iter().map(|server| resolve(server, self.tls))).await;
         let mut known = self.known.lock();
-        for ((server, found), (backends, failing)) in self.servers.iter().zip(found).zip(known.iter_mut()) {
-            match found {
-                Ok(found) => (*backends, *failing) = (found, false),
-                Err(cause) if !std::mem::replace(failing, true) => {
-                    tracing::warn!(upstream = self.upstream, server = server.address(), %cause, "the name does not resolve");
+        let mut backends = Vec::new();
+        for (index, lookup) in lookups.into_iter().enumerate() {
+            let known = &mut known[index];
+            match lookup {
+                Ok(found) => {
+                    known.backends = found;
+                    known.is_failing = false;
                 }
-                Err(_) => {}
+                Err(cause) => {
+                    if !known.is_failing {
+                        let server = self.servers[index].address();
+                        tracing::warn!(upstream = self.upstream, server, %cause, "the name does not resolve");
+                    }
+                    known.is_failing = true;
+                }
             }
+            backends.extend(known.backends.iter().cloned());
         }
-        Ok((known.iter().flat_map(|(backends, _)| backends.clone()).collect(), HashMap::new()))
+        Ok((BTreeSet::from_iter(backends), HashMap::new()))
     }
 }
 

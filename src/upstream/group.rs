@@ -14,7 +14,7 @@ use super::discovery::{self, DnsDiscovery};
 use super::health_check::HealthProbe;
 use super::idle_pool::IdlePool;
 use super::peer_template::PeerTemplate;
-use crate::config::{At, Problem, Upstream};
+use crate::config::{At, Problem, Upstream, UpstreamServer};
 use crate::telemetry::Metrics;
 
 pub struct Group {
@@ -30,7 +30,7 @@ pub struct Group {
 enum BackgroundTask {
     Resolve,
     CheckHealth,
-    Sweep,
+    CloseIdle,
 }
 
 impl Group {
@@ -55,12 +55,12 @@ impl Group {
 
     /// Resolves the names once, and leaves the rest to tasks that end when a reload drops the group.
     pub async fn start(self: &Arc<Self>) {
-        // Only those tasks hold weak handles.
+        // A group that a reload has kept is running already: only its tasks hold weak handles.
         if Arc::weak_count(self) > 0 {
             return;
         }
         self.resolve().await;
-        for task in [BackgroundTask::Resolve, BackgroundTask::CheckHealth, BackgroundTask::Sweep] {
+        for task in [BackgroundTask::Resolve, BackgroundTask::CheckHealth, BackgroundTask::CloseIdle] {
             tokio::spawn(Self::repeat(Arc::downgrade(self), task));
         }
     }
@@ -98,19 +98,21 @@ impl Group {
         let probe = HealthProbe::new(&self.name, &self.config, self.template.clone());
         let mut outcomes = Vec::new();
         for server in &self.config.servers {
-            let mut outcome = Err("the name has no address".to_owned());
-            match discovery::resolve(server, self.config.tls).await {
-                Err(cause) => outcome = Err(format!("the name does not resolve: {cause}")),
-                // `localhost` has two addresses, of which a service often listens on one.
-                Ok(backends) => {
-                    for backend in backends {
-                        outcome = outcome.or(probe.run(&backend).await);
-                    }
-                }
-            }
+            let outcome = self.probe_server(&probe, server).await;
             outcomes.push((server.address().to_owned(), outcome));
         }
         outcomes
+    }
+
+    /// One address that answers is enough: `localhost` has two, of which a service often listens on one.
+    async fn probe_server(&self, probe: &HealthProbe, server: &UpstreamServer) -> Result<(), String> {
+        let resolved = discovery::resolve(server, self.config.tls).await;
+        let backends = resolved.map_err(|cause| format!("the name does not resolve: {cause}"))?;
+        let mut outcome = Err("the name has no address".to_owned());
+        for backend in backends {
+            outcome = outcome.or(probe.run(&backend).await);
+        }
+        outcome
     }
 
     async fn repeat(group: Weak<Self>, task: BackgroundTask) {
@@ -127,8 +129,8 @@ impl Group {
                     let period = group.config.resolve_every.duration();
                     if group.balancer.backends().get_backend().is_empty() { period.min(SECOND) } else { period }
                 }
-                (BackgroundTask::Sweep, _) => {
-                    group.idle.sweep();
+                (BackgroundTask::CloseIdle, _) => {
+                    group.idle.close_stale();
                     SECOND
                 }
             };

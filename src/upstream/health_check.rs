@@ -24,8 +24,12 @@ pub struct HealthProbe {
 
 impl HealthProbe {
     pub(super) fn new(upstream: &str, config: &Upstream, template: Arc<PeerTemplate>) -> Self {
-        let (upstream, host) = (upstream.to_owned(), config.host.clone());
-        Self { upstream, config: config.health_check.clone().unwrap_or_default(), host, template }
+        Self {
+            upstream: upstream.to_owned(),
+            config: config.health_check.clone().unwrap_or_default(),
+            host: config.host.clone(),
+            template,
+        }
     }
 
     pub async fn run(&self, backend: &Backend) -> Result<(), String> {
@@ -33,8 +37,12 @@ impl HealthProbe {
         let attempt = async {
             let Some(path) = &self.config.path else { return connect(&peer).await.map(|_| None) };
             let mut request = RequestHeader::build("GET", path.as_bytes(), None)?;
-            let named = Some(peer.sni.clone()).filter(|name| !name.is_empty());
-            request.insert_header("Host", self.host.clone().or(named).unwrap_or_else(|| backend.addr.to_string()))?;
+            let host = match &self.host {
+                Some(host) => host.clone(),
+                None if !peer.sni.is_empty() => peer.sni.clone(),
+                None => backend.addr.to_string(),
+            };
+            request.insert_header("Host", host)?;
             call_once(&peer, request, Bytes::new(), REPLY_LIMIT).await.map(|(response, _)| Some(response.status))
         };
         match tokio::time::timeout(self.config.timeout.duration(), attempt).await {

@@ -1,4 +1,4 @@
-//! A group's idle connections for direct requests. Nothing watches them: each is looked at when it is taken.
+//! A group's idle connections for small requests. No task watches them: each is checked when it is taken.
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -13,7 +13,13 @@ const MAX_IDLE: usize = 1024;
 pub struct IdlePool {
     timeout: Duration,
     /// Oldest first. The newest is taken, so that a lull lets the rest time out.
-    connections: Mutex<Vec<(SocketAddr, Instant, Stream)>>,
+    connections: Mutex<Vec<IdleConnection>>,
+}
+
+struct IdleConnection {
+    server: SocketAddr,
+    since: Instant,
+    stream: Stream,
 }
 
 impl IdlePool {
@@ -23,9 +29,9 @@ impl IdlePool {
 
     pub fn take(&self, server: SocketAddr, now: Instant) -> Option<Stream> {
         loop {
-            let (_, since, mut stream) = {
+            let IdleConnection { since, mut stream, .. } = {
                 let mut connections = self.connections.lock();
-                let index = connections.iter().rposition(|(address, ..)| *address == server)?;
+                let index = connections.iter().rposition(|idle| idle.server == server)?;
                 connections.remove(index)
             };
             if now.saturating_duration_since(since) < self.timeout && is_quiet(&mut stream) {
@@ -37,17 +43,17 @@ impl IdlePool {
     pub fn put(&self, server: SocketAddr, stream: Stream) {
         let mut connections = self.connections.lock();
         if connections.len() < MAX_IDLE {
-            connections.push((server, Instant::now(), stream));
+            connections.push(IdleConnection { server, since: Instant::now(), stream });
         }
     }
 
-    pub(super) fn sweep(&self) {
-        self.connections.lock().retain_mut(|(_, since, stream)| since.elapsed() < self.timeout && is_quiet(stream));
+    pub(super) fn close_stale(&self) {
+        self.connections.lock().retain_mut(|idle| idle.since.elapsed() < self.timeout && is_quiet(&mut idle.stream));
     }
 }
 
 /// Anything to read is the server closing, or bytes that would pass for the next user's response.
 fn is_quiet(stream: &mut Stream) -> bool {
-    // With its budget spent, a task would be told that there is nothing.
+    // Once a task has used up its Tokio budget, every read is pending, even with bytes waiting.
     tokio::task::unconstrained(stream.read(&mut [0])).now_or_never().is_none()
 }

@@ -10,7 +10,7 @@ use super::discovery::ServerName;
 use super::tcp_keepalive::tcp_keepalive;
 use crate::config::{Protocol, Upstream, parse_certificates};
 
-/// A peer in all but its address.
+/// The settings that all servers of a group share. Only the address and the TLS name are left to fill in.
 pub struct PeerTemplate(HttpPeer);
 
 impl PeerTemplate {
@@ -44,7 +44,9 @@ impl PeerTemplate {
         let mut peer = self.0.clone();
         peer._address = backend.addr.clone();
         // An empty name would turn certificate checking off.
-        if let Some(ServerName(name)) = backend.ext.get().filter(|_| peer.sni.is_empty()) {
+        if peer.sni.is_empty()
+            && let Some(ServerName(name)) = backend.ext.get()
+        {
             peer.sni.clone_from(name);
         }
         peer

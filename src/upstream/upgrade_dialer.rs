@@ -21,8 +21,8 @@ use pingora_core::{ErrorType, OkOrErr, OrErr};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-/// Enough for a TLS handshake and then the request.
-const FIRST_EXCHANGES: u8 = 8;
+/// How many reads that follow a write are delayed: enough for a TLS handshake and then the request.
+const MAX_PAUSES: u8 = 8;
 
 /// For one attempt. `total_connection_timeout` bounds it.
 #[derive(Debug, Default)]
@@ -32,7 +32,7 @@ impl UpgradeDialer {
     pub fn install(peer: &mut HttpPeer) -> Arc<Self> {
         let dialer = Arc::new(Self::default());
         peer.options.custom_l4 = Some(dialer.clone());
-        // Never a pooled connection of the ordinary kind.
+        // Another pool key, so that Pingora never takes a pooled connection that this dialer did not make.
         peer.group_key = !peer.group_key;
         dialer
     }
@@ -49,7 +49,7 @@ impl L4Connect for UpgradeDialer {
         let address = address.as_inet().or_err(ErrorType::ConnectError, "not an IP address")?;
         let socket = TcpStream::connect(address).await.or_err(ErrorType::ConnectError, "")?;
         let _ = self.0.set(socket.as_raw_fd());
-        let socket = DelayedFirstRead { socket, has_written: false, pauses_left: FIRST_EXCHANGES };
+        let socket = DelayedFirstRead { socket, has_written: false, pauses_left: MAX_PAUSES };
         Ok(VirtualSocketStream::new(Box::new(socket)).into())
     }
 }

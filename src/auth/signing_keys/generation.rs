@@ -37,12 +37,13 @@ impl KeyGeneration {
         }
     }
 
-    pub fn wants_key(&self, ring: &KeySchedule, new_config: bool, now: Millis) -> bool {
-        self.generates
-            && ring.newest().is_none_or(|newest| {
-                now >= newest.signs_from + self.rotate_every - self.publish_ahead
-                    || (new_config && newest.algorithm != self.algorithm)
-            })
+    pub fn wants_key(&self, schedule: &KeySchedule, new_config: bool, now: Millis) -> bool {
+        if !self.generates {
+            return false;
+        }
+        let Some(newest) = schedule.newest() else { return true };
+        let is_due = now >= newest.signs_from + self.rotate_every - self.publish_ahead;
+        is_due || (new_config && newest.algorithm != self.algorithm)
     }
 
     pub async fn generate(&self) -> Result<ScheduledKey, GeneratedKeysError> {
@@ -53,7 +54,10 @@ impl KeyGeneration {
         Ok(ScheduledKey {
             id: Signer::new(None, Some(algorithm), &material)?.id,
             algorithm,
-            material: self.seal.as_ref().map_or_else(|| Ok(base64url(&material)), |seal| seal.close(&material))?,
+            material: match &self.seal {
+                Some(seal) => seal.close(&material)?,
+                None => base64url(&material),
+            },
             sealed: self.seal.is_some(),
             signs_from: 0,
             signs_until: None,
@@ -64,18 +68,26 @@ impl KeyGeneration {
     pub fn open(&self, key: &ScheduledKey) -> Result<Vec<u8>, GeneratedKeysError> {
         let opened = if key.sealed {
             self.seal.iter().chain(&self.previous_seal).find_map(|seal| seal.open(&key.material))
+        } else if self.accepts_unsealed {
+            from_base64url(&key.material)
         } else {
-            from_base64url(&key.material).filter(|_| self.accepts_unsealed)
+            None
         };
         opened.ok_or(GeneratedKeysError::WrongMasterSecret)
     }
 
     /// Moves every key under the current master secret.
-    pub fn reseal(&self, ring: &mut KeySchedule) {
+    pub fn reseal(&self, schedule: &mut KeySchedule) {
         let Some(seal) = &self.seal else { return };
-        for key in ring.keys.iter_mut().filter(|key| !key.sealed || seal.open(&key.material).is_none()) {
-            if let Some(material) = self.open(key).ok().and_then(|plain| seal.close(&plain).ok()) {
-                (key.material, key.sealed) = (material, true);
+        for key in &mut schedule.keys {
+            if key.sealed && seal.open(&key.material).is_some() {
+                continue;
+            }
+            if let Ok(plain) = self.open(key)
+                && let Ok(material) = seal.close(&plain)
+            {
+                key.material = material;
+                key.sealed = true;
             }
         }
     }

@@ -35,37 +35,47 @@ impl Auth {
         // An empty set would be cached by verifiers as if it were the truth.
         self.signer()?;
         let generated = self.node.generated_keys.snapshot();
-        let keys = self.peers.supplied.all().chain(&generated.signers).filter_map(|signer| {
-            let mut jwk = signer.key.public.as_ref()?.to_jwk();
-            (jwk["kid"], jwk["alg"], jwk["use"]) = (json!(signer.id), json!(signer.key.algorithm), json!("sig"));
-            Some(jwk)
-        });
-        Ok(json!({ "keys": keys.collect::<Vec<_>>() }))
+        let mut keys = Vec::new();
+        for signer in self.peers.supplied.all().chain(&generated.signers) {
+            let Some(public) = &signer.key.public else { continue };
+            let mut jwk = public.to_jwk();
+            jwk["kid"] = json!(signer.id);
+            jwk["alg"] = json!(signer.key.algorithm);
+            jwk["use"] = json!("sig");
+            keys.push(jwk);
+        }
+        Ok(json!({ "keys": keys }))
     }
 
     pub async fn list_keys(&self) -> Result<Vec<Value>, Refusal> {
         self.node.generated_keys.load_since(Instant::now()).await?;
-        let (signing, now) = (self.signer().ok(), clock::now());
+        let signing = self.signer().ok();
+        let now = clock::now();
         let state = |id: &str, published: bool| match &signing {
             Some(signer) if signer.id == id => "signing",
             _ if published => "published",
             _ => "verifying",
         };
-        let supplied = self.peers.supplied.all().map(|signer| {
-            json!({ "kid": signer.id, "algorithm": signer.key.algorithm, "source": "config", "state": state(&signer.id, false) })
-        });
-        let generated = self.node.generated_keys.snapshot();
-        let generated = generated.ring.keys.iter().map(|key| {
-            json!({
+        let mut keys = Vec::new();
+        for signer in self.peers.supplied.all() {
+            keys.push(json!({
+                "kid": signer.id,
+                "algorithm": signer.key.algorithm,
+                "source": "config",
+                "state": state(&signer.id, false),
+            }));
+        }
+        for key in &self.node.generated_keys.snapshot().schedule.keys {
+            keys.push(json!({
                 "kid": key.id,
                 "algorithm": key.algorithm,
                 "source": "generated",
                 "state": state(&key.id, key.signs_from > now),
                 "signs_from": rfc3339(key.signs_from),
                 "verifies_until": key.verifies_until().map(rfc3339),
-            })
-        });
-        Ok(supplied.chain(generated).collect())
+            }));
+        }
+        Ok(keys)
     }
 
     /// Gives the id of the next key. Unless `immediately`, it is published for `publish_ahead` before it signs.

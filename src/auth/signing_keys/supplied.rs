@@ -17,13 +17,12 @@ impl SuppliedKeys {
             Signer::supplied(key).map(Arc::new).map_err(|error| at.key("private_key").problem(error.0, remedy))
         };
         let at = At::of(["signing"]);
-        let previous = config.previous_keys.iter().enumerate();
-        let keys = Self {
-            signing: config.supplied.as_ref().map(|key| load(key, at.clone())).transpose()?,
-            previous: previous
-                .map(|(index, key)| load(key, at.key("previous_keys").key(index)))
-                .collect::<Result<_, _>>()?,
-        };
+        let signing = config.supplied.as_ref().map(|key| load(key, at.clone())).transpose()?;
+        let mut previous = Vec::new();
+        for (index, key) in config.previous_keys.iter().enumerate() {
+            previous.push(load(key, at.key("previous_keys").key(index))?);
+        }
+        let keys = Self { signing, previous };
         let ids: std::collections::HashSet<_> = keys.all().map(|signer| &signer.id).collect();
         if ids.len() < keys.all().count() {
             return Err(at

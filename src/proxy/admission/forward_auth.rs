@@ -21,12 +21,15 @@ pub async fn answer(request: &Parts, state: &mut RequestState) -> Reply {
 
 async fn decide(request: &Parts, state: &mut RequestState) -> Result<Reply, Refusal> {
     let active = state.active.clone();
-    let (proxy, own) = (active.auth.config.server.forward_auth, state.incoming(request));
-    let described = original_request(&own, proxy)?;
-    let routes = &active.routing.routes;
-    let entry =
-        described.map(|asked| routes.find(asked.host, asked.path, asked.method, &request.headers)).transpose()?;
-    let (asked, entry) = (described.unwrap_or(own), entry.map(|(_, entry)| entry));
+    let proxy = active.auth.config.server.forward_auth;
+    let own = state.incoming(request);
+    let (asked, entry) = match original_request(&own, proxy)? {
+        Some(asked) => {
+            let (_, entry) = active.routing.routes.find(asked.host, asked.path, asked.method, &request.headers)?;
+            (asked, Some(entry))
+        }
+        None => (own, None),
+    };
 
     // Unless the operator has named the proxy, the description may be the client's own, and can only add rules.
     let caller = match entry.filter(|entry| proxy.is_some() || entry.route.auth == AuthMode::Required) {
@@ -36,7 +39,9 @@ async fn decide(request: &Parts, state: &mut RequestState) -> Result<Reply, Refu
     state.caller = caller;
     let mut reply = api::empty(StatusCode::OK);
     let Some(caller) = &state.caller else { return Ok(reply) };
-    entry.map_or(Ok(()), |entry| authorise(Some(caller), entry))?;
+    if let Some(entry) = entry {
+        authorise(Some(caller), entry)?;
+    }
     let mut add = |name: &[u8], value: &[u8]| {
         if let (Ok(name), Ok(value)) = (HeaderName::from_bytes(name), HeaderValue::from_bytes(value)) {
             reply.headers_mut().insert(name, value);
@@ -45,36 +50,46 @@ async fn decide(request: &Parts, state: &mut RequestState) -> Result<Reply, Refu
     identity_headers(&caller.identity, entry, |name, value| add(name, value));
     // A script that calls this endpoint itself must not learn what its HttpOnly cookie holds.
     let may_see_token = proxy.is_some() || caller.carrier != Carrier::Cookie;
-    if let Some(value) = upstream_authorization(caller, request).filter(|_| may_see_token) {
+    if may_see_token && let Some(value) = upstream_authorization(caller, request) {
         add(b"authorization", &value);
     }
     Ok(reply)
 }
 
+/// What the asking proxy says of the client's request.
+#[derive(PartialEq)]
+struct Description<'a> {
+    target: &'a str,
+    method: Option<&'a str>,
+}
+
 /// Each proxy overwrites its own headers and passes the client's others along, so only that proxy's are read.
 fn original_request<'a>(own: &Incoming<'a>, proxy: Option<ForwardAuth>) -> Result<Option<Incoming<'a>>, Refusal> {
-    let nginx = || own.header("x-original-uri").map(|target| (target, own.header("x-original-method")));
-    let traefik = || own.header("x-forwarded-uri").map(|target| (target, own.header("x-forwarded-method")));
-    let described = match proxy {
-        Some(ForwardAuth::Nginx) => nginx().filter(|(_, method)| method.is_some()),
-        Some(ForwardAuth::Traefik) => traefik().filter(|(_, method)| method.is_some()),
-        Some(ForwardAuth::Envoy) => {
-            let rest = own
-                .path
-                .strip_prefix(&own.auth.config.server.auth_prefix)
-                .and_then(|rest| rest.strip_prefix("/verify"));
-            rest.map(|path| (path, None))
-        }
-        None if nginx().zip(traefik()).is_some_and(|(one, other)| one != other) => {
-            return Err(
-                Reason::PathAmbiguous.because("X-Original-URI and X-Forwarded-Uri differ; set server.forward_auth")
-            );
-        }
-        None if nginx().or_else(traefik).is_none() => return Ok(None),
-        None => nginx().or_else(traefik),
+    let read = |target_header, method_header| {
+        let target = own.header(target_header)?;
+        Some(Description { target, method: own.header(method_header) })
     };
-    let Some((target, method)) = described.filter(|(target, _)| target.starts_with('/') && !target.contains('#'))
-    else {
+    let nginx = || read("x-original-uri", "x-original-method");
+    let traefik = || read("x-forwarded-uri", "x-forwarded-method");
+    let described = match proxy {
+        Some(ForwardAuth::Nginx) => nginx().filter(|described| described.method.is_some()),
+        Some(ForwardAuth::Traefik) => traefik().filter(|described| described.method.is_some()),
+        Some(ForwardAuth::Envoy) => {
+            let rest = own.path.strip_prefix(&own.auth.config.server.auth_prefix);
+            let target = rest.and_then(|rest| rest.strip_prefix("/verify"));
+            target.map(|target| Description { target, method: None })
+        }
+        None => match (nginx(), traefik()) {
+            (None, None) => return Ok(None),
+            (Some(one), Some(other)) if one != other => {
+                let cause = "X-Original-URI and X-Forwarded-Uri differ; set server.forward_auth";
+                return Err(Reason::PathAmbiguous.because(cause));
+            }
+            (one, other) => one.or(other),
+        },
+    };
+    let is_path = |target: &str| target.starts_with('/') && !target.contains('#');
+    let Some(Description { target, method }) = described.filter(|described| is_path(described.target)) else {
         return Err(
             Reason::InvalidRequest.because("the original method and path are missing; see docs/forward-auth.md")
         );

@@ -37,8 +37,10 @@ pub async fn forward_directly(gateway: &Arc<Gateway>, session: &mut Session, sta
             Method::GET | Method::POST | Method::PUT | Method::PATCH | Method::DELETE
         )
         && (session.is_body_empty() || declared_length(session).is_some_and(|length| length <= MAX_BODY));
-    let group = state.group().filter(|group| is_plain && group.config.protocol == Protocol::Http1).cloned();
-    let Some(group) = group else { return Ok(false) };
+    let group = match state.group() {
+        Some(group) if is_plain && group.config.protocol == Protocol::Http1 => group.clone(),
+        _ => return Ok(false),
+    };
     let has_no_body = session.is_body_empty();
     let Some(mut request) = write_head(session.req_header(), has_no_body, state)? else { return Ok(false) };
     if !has_no_body {
@@ -48,11 +50,11 @@ pub async fn forward_directly(gateway: &Arc<Gateway>, session: &mut Session, sta
 
     let mut upstream = tokio::select! {
         biased;
-        upstream = ask(&group, &request, &method, state) => upstream?,
+        upstream = send_with_retries(&group, &request, &method, state) => upstream?,
         left = client_leaves(session) => return Err(left),
     };
     drop(request);
-    pass_on(gateway, &mut upstream, session, state).await?;
+    forward_response(gateway, &mut upstream, session, state).await?;
     upstream.respect_keepalive();
     if let (Some(stream), Some(server)) = (upstream.reuse().await, state.server) {
         group.idle.put(server, stream);
@@ -68,11 +70,15 @@ fn write_head(request: &RequestHeader, has_no_body: bool, state: &RequestState) 
         return Ok(None);
     }
     let mut head = Vec::with_capacity(1024);
-    [request.method.as_str().as_bytes(), b" ", target, b" HTTP/1.1\r\n"]
-        .into_iter()
-        .for_each(|part| head.extend_from_slice(part));
+    head.extend_from_slice(request.method.as_str().as_bytes());
+    head.push(b' ');
+    head.extend_from_slice(target);
+    head.extend_from_slice(b" HTTP/1.1\r\n");
     let mut add = |name: &[u8], value: &[u8]| {
-        [name, b": ", value, b"\r\n"].into_iter().for_each(|part| head.extend_from_slice(part))
+        head.extend_from_slice(name);
+        head.extend_from_slice(b": ");
+        head.extend_from_slice(value);
+        head.extend_from_slice(b"\r\n");
     };
     if !request.headers.contains_key(HOST) && !rewrite.drops(&HOST) {
         add(b"Host", host_of(request).as_bytes());
@@ -81,10 +87,9 @@ fn write_head(request: &RequestHeader, has_no_body: bool, state: &RequestState) 
     for (name, value) in &request.headers {
         let spelling = as_sent.next().map_or(name.as_str().as_bytes(), |(name, _)| name.as_slice());
         match name.as_str() {
-            // With no body, any length but a plain zero would be a lie.
+            // The upstream would wait for a body that is never sent.
             "content-length" if has_no_body && value != "0" => return Ok(None),
-            "connection"
-                if [&b"keep-alive"[..], b"close"].iter().any(|usual| value.as_bytes().eq_ignore_ascii_case(usual)) => {}
+            "connection" if is_keep_alive_or_close(value.as_bytes()) => {}
             "connection"
             | "expect"
             | "http2-settings"
@@ -105,11 +110,16 @@ fn write_head(request: &RequestHeader, has_no_body: bool, state: &RequestState) 
     Ok(Some(head))
 }
 
+fn is_keep_alive_or_close(value: &[u8]) -> bool {
+    value.eq_ignore_ascii_case(b"keep-alive") || value.eq_ignore_ascii_case(b"close")
+}
+
 async fn append_body(request: &mut Vec<u8>, session: &mut Session, state: &mut RequestState) -> Result<()> {
-    let (start, patience) = (request.len(), state.active.auth.config.limits.client_idle.duration());
+    let start = request.len();
+    let timeout = state.active.auth.config.limits.client_idle.duration();
     loop {
         // Pingora's own read timeout does nothing on HTTP/2.
-        let read = pingora_timeout::timeout(patience, session.read_request_body()).await;
+        let read = pingora_timeout::timeout(timeout, session.read_request_body()).await;
         let read = read.map_err(|_| Error::new_down(ErrorType::ReadTimedout))?;
         let Some(chunk) = read.map_err(|error| error.into_down())? else { break };
         request.extend_from_slice(&chunk);
@@ -123,7 +133,12 @@ async fn append_body(request: &mut Vec<u8>, session: &mut Session, state: &mut R
 }
 
 /// Gives a session whose first response head has been read.
-async fn ask(group: &Group, request: &[u8], method: &Method, state: &mut RequestState) -> Result<Box<HttpSession>> {
+async fn send_with_retries(
+    group: &Group,
+    request: &[u8],
+    method: &Method,
+    state: &mut RequestState,
+) -> Result<Box<HttpSession>> {
     let timeout = state.response_timeout();
     let mut attempt = 0;
     loop {
@@ -162,20 +177,20 @@ async fn send(mut stream: Stream, request: &[u8], timeout: Option<std::time::Dur
     Ok(upstream)
 }
 
-async fn pass_on(
+async fn forward_response(
     gateway: &Arc<Gateway>,
     upstream: &mut HttpSession,
     session: &mut Session,
     state: &mut RequestState,
 ) -> Result<()> {
-    let mut header = head_of(upstream)?;
+    let mut header = response_head(upstream)?;
     while header.status.is_informational() {
         finish_upstream_head(gateway, session, &mut header, state).await.map_err(|refusal| state.abort(refusal))?;
         session.as_mut().write_response_header(header).await.map_err(|error| error.into_down())?;
         upstream.read_response().await.map_err(|error| error.into_up())?;
-        header = head_of(upstream)?;
+        header = response_head(upstream)?;
     }
-    // From here on the watchdog times the body, and lets a stream be.
+    // From here on the watchdog times the body, and sets no limit on a stream.
     upstream.read_timeout = None;
     let mut is_done = upstream.is_body_done();
     if !is_done && !header.headers.contains_key(CONTENT_LENGTH) && !header.headers.contains_key(TRANSFER_ENCODING) {
@@ -211,11 +226,9 @@ async fn pass_on(
     }
 }
 
-fn head_of(upstream: &HttpSession) -> Result<Box<ResponseHeader>> {
-    upstream
-        .resp_header()
-        .map(|header| Box::new(header.clone()))
-        .ok_or_else(|| Error::new_up(ErrorType::InvalidHTTPHeader))
+fn response_head(upstream: &HttpSession) -> Result<Box<ResponseHeader>> {
+    let header = upstream.resp_header().ok_or_else(|| Error::new_up(ErrorType::InvalidHTTPHeader))?;
+    Ok(Box::new(header.clone()))
 }
 
 async fn client_leaves(session: &mut Session) -> Box<Error> {

@@ -31,7 +31,9 @@ pub fn preflight(cors: &Cors, request: &Parts) -> Reply {
         (ACCESS_CONTROL_REQUEST_HEADERS, ACCESS_CONTROL_ALLOW_HEADERS),
     ];
     for (asked, allowed) in pairs {
-        reply.headers_mut().extend(request.headers.get(asked).map(|value| (allowed, value.clone())));
+        if let Some(value) = request.headers.get(asked) {
+            reply.headers_mut().insert(allowed, value.clone());
+        }
     }
     reply.headers_mut().insert(ACCESS_CONTROL_MAX_AGE, cors.max_age.whole_seconds().into());
     reply
@@ -40,7 +42,7 @@ pub fn preflight(cors: &Cors, request: &Parts) -> Reply {
 pub fn apply(cors: Option<&Cors>, origin: Option<&HeaderValue>, header: &mut ResponseHeader, carries_token: bool) {
     let Some(cors) = cors else {
         if carries_token && header.headers.contains_key(ACCESS_CONTROL_ALLOW_ORIGIN) {
-            merge(header, ACCESS_CONTROL_EXPOSE_HEADERS, EXPOSED);
+            add_to_list(header, ACCESS_CONTROL_EXPOSE_HEADERS, EXPOSED);
         }
         return;
     };
@@ -49,7 +51,7 @@ pub fn apply(cors: Option<&Cors>, origin: Option<&HeaderValue>, header: &mut Res
     let allowed = if cors.allows_any() {
         Some(HeaderValue::from_static("*"))
     } else {
-        merge(header, VARY, ["Origin"]);
+        add_to_list(header, VARY, ["Origin"]);
         origin.filter(|origin| cors.origins.iter().any(|listed| listed == *origin)).cloned()
     };
     let Some(allowed) = allowed else { return };
@@ -57,7 +59,7 @@ pub fn apply(cors: Option<&Cors>, origin: Option<&HeaderValue>, header: &mut Res
     if cors.credentials {
         let _ = header.insert_header(ACCESS_CONTROL_ALLOW_CREDENTIALS, "true");
     }
-    merge(
+    add_to_list(
         header,
         ACCESS_CONTROL_EXPOSE_HEADERS,
         EXPOSED.into_iter().chain(cors.expose_headers.iter().map(String::as_str)),
@@ -65,7 +67,7 @@ pub fn apply(cors: Option<&Cors>, origin: Option<&HeaderValue>, header: &mut Res
 }
 
 /// Adds to a list-valued header, and leaves it as one field.
-fn merge<'a>(header: &mut ResponseHeader, name: HeaderName, additions: impl IntoIterator<Item = &'a str>) {
+fn add_to_list<'a>(header: &mut ResponseHeader, name: HeaderName, additions: impl IntoIterator<Item = &'a str>) {
     let fields = header.headers.get_all(&name).into_iter().filter_map(|field| field.to_str().ok());
     let mut items: Vec<&str> =
         fields.flat_map(|field| field.split(',')).map(str::trim).filter(|item| !item.is_empty()).collect();

@@ -16,7 +16,7 @@ use crate::proxy::request_body::declared_length;
 pub const DRAIN: Duration = Duration::from_millis(250);
 
 /// How long the rest of a larger one is read and dropped, after the refusal has been sent.
-const LINGER: Duration = Duration::from_secs(5);
+const DISCARD_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub fn split_reply(reply: Reply) -> (ResponseHeader, Bytes) {
     let (mut parts, body) = reply.into_parts();
@@ -39,12 +39,14 @@ pub async fn write_reply(
     let has_body = !body.is_empty() && session.req_header().method != Method::HEAD;
     let is_stalled = header.status == StatusCode::REQUEST_TIMEOUT;
     let mut tasks = vec![HttpTask::Header(Box::new(header), !has_body)];
-    tasks.extend(has_body.then_some(HttpTask::Body(Some(body), true)));
+    if has_body {
+        tasks.push(HttpTask::Body(Some(body), true));
+    }
     session.response_duplex_vec(tasks).await?;
     // Closing on an unread body resets the connection, which can destroy the answer before it is read.
     if !session.is_body_done() && !is_stalled {
         let discard = async { while let Ok(Some(_)) = session.read_request_body().await {} };
-        let _ = tokio::time::timeout(LINGER, discard).await;
+        let _ = tokio::time::timeout(DISCARD_TIMEOUT, discard).await;
     }
     Ok(())
 }

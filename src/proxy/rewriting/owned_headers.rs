@@ -24,10 +24,10 @@ pub struct OwnedHeaders(Vec<String>);
 
 impl OwnedHeaders {
     pub fn new(config: &Config) -> Self {
-        let mapped =
-            config.routes.iter().flat_map(|route| route.claim_headers.keys()).map(|name| name.to_ascii_lowercase());
-        let fixed = ALWAYS_OWNED.into_iter().chain(VOUCHING).map(str::to_owned);
-        let mut names: Vec<String> = mapped.chain(fixed).collect();
+        let mut names: Vec<String> = ALWAYS_OWNED.into_iter().chain(VOUCHING).map(str::to_owned).collect();
+        for route in &config.routes {
+            names.extend(route.claim_headers.keys().map(|name| name.to_ascii_lowercase()));
+        }
         names.sort();
         names.dedup();
         Self(names)
@@ -42,10 +42,9 @@ impl OwnedHeaders {
 
 /// CGI-style servers turn every separator into `_`, so `X_User.Id` reaches them as `X-User-Id` does.
 pub fn reads_alike(a: &str, b: &str) -> bool {
-    a.len() == b.len()
-        && a.bytes()
-            .zip(b.bytes())
-            .all(|(a, b)| a.eq_ignore_ascii_case(&b) || !(a.is_ascii_alphanumeric() || b.is_ascii_alphanumeric()))
+    let is_separator = |byte: u8| !byte.is_ascii_alphanumeric();
+    let is_alike = |(a, b): (u8, u8)| a.eq_ignore_ascii_case(&b) || (is_separator(a) && is_separator(b));
+    a.len() == b.len() && a.bytes().zip(b.bytes()).all(is_alike)
 }
 
 /// What a login or verification service tells the gateway. Clients never see them.

@@ -21,31 +21,39 @@ pub struct Rewrite<'a> {
     original: &'a RequestHeader,
     state: &'a RequestState,
     entry: &'a RouteEntry,
-    /// The path with its query, and the prefix that was stripped from it.
-    target: Option<(String, &'a str)>,
+    /// `None` if it stays as it was sent.
+    target: Option<NewTarget<'a>>,
     token_header: Option<&'a str>,
-    /// `Some(None)` removes the header, and `None` leaves it.
-    authorization: Option<Option<Cow<'a, [u8]>>>,
-    cookie: Option<Option<Vec<u8>>>,
+    authorization: HeaderEdit<'a>,
+    cookie: HeaderEdit<'a>,
+}
+
+struct NewTarget<'a> {
+    path_and_query: String,
+    stripped_prefix: &'a str,
+}
+
+enum HeaderEdit<'a> {
+    Keep,
+    Remove,
+    Replace(Cow<'a, [u8]>),
 }
 
 pub fn rewrite_request(request: &mut RequestHeader, original: &RequestHeader, state: &RequestState) -> Result<()> {
     let rewrite = Rewrite::new(original, state)?;
-    for name in request.headers.keys().filter(|name| rewrite.drops(name)).cloned().collect::<Vec<_>>() {
+    let dropped: Vec<_> = request.headers.keys().filter(|name| rewrite.drops(name)).cloned().collect();
+    for name in dropped {
         request.remove_header(&name);
     }
     if let Some(target) = rewrite.target() {
-        request.set_uri(
-            Uri::builder()
-                .path_and_query(target)
-                .build()
-                .or_err(ErrorType::InvalidHTTPHeader, "")
-                .map_err(|error| error.into_down())?,
-        );
+        let uri = Uri::builder().path_and_query(target).build().or_err(ErrorType::InvalidHTTPHeader, "");
+        request.set_uri(uri.map_err(|error| error.into_down())?);
     }
     let mut outcome = Ok(());
     rewrite.additions(|name, value| {
-        outcome = std::mem::replace(&mut outcome, Ok(())).and(request.insert_header(name.clone(), value))
+        if outcome.is_ok() {
+            outcome = request.insert_header(name.clone(), value);
+        }
     });
     outcome
 }
@@ -53,34 +61,42 @@ pub fn rewrite_request(request: &mut RequestHeader, original: &RequestHeader, st
 impl<'a> Rewrite<'a> {
     pub fn new(original: &'a RequestHeader, state: &'a RequestState) -> Result<Self> {
         let entry = state.entry().ok_or_else(|| Error::new_in(ErrorType::InternalError))?;
-        let (config, is_checked) = (&state.active.auth.config, entry.route.auth != AuthMode::None);
+        let is_checked = entry.route.auth != AuthMode::None;
         // A service may read a token from any of its carriers, so each holds the one that was checked, or none.
         let authorization = match &state.caller {
-            Some(caller) => Some(upstream_authorization(caller, original)),
+            Some(caller) => match upstream_authorization(caller, original) {
+                Some(value) => HeaderEdit::Replace(value),
+                None => HeaderEdit::Remove,
+            },
             None if is_checked => {
                 let is_basic =
                     original.headers.get_all(AUTHORIZATION).iter().all(|value| value.as_bytes().starts_with(b"Basic "));
-                (!is_basic || state.incoming(original).header_token().is_some()).then_some(None)
+                if is_basic && state.incoming(original).header_token().is_none() {
+                    HeaderEdit::Keep
+                } else {
+                    HeaderEdit::Remove
+                }
             }
-            None => None,
+            None => HeaderEdit::Keep,
         };
-        let token_header = config.tokens.header.as_deref().filter(|_| is_checked);
+        let token_header = if is_checked { state.active.auth.config.tokens.header.as_deref() } else { None };
+        let target = new_target(original, entry);
         let mut rewrite =
-            Self { original, state, entry, target: target(original, entry), token_header, authorization, cookie: None };
-        rewrite.cookie = rewrite.cookies();
+            Self { original, state, entry, target, token_header, authorization, cookie: HeaderEdit::Keep };
+        rewrite.cookie = rewrite.cookie_edit();
         Ok(rewrite)
     }
 
     /// `None` if it stays as it was sent.
     pub fn target(&self) -> Option<&str> {
-        self.target.as_ref().map(|(target, _)| target.as_str())
+        self.target.as_ref().map(|target| target.path_and_query.as_str())
     }
 
     /// Whether the client's field of this name is left out.
     pub fn drops(&self, name: &HeaderName) -> bool {
         match *name {
-            AUTHORIZATION => self.authorization.is_some(),
-            COOKIE => self.cookie.is_some(),
+            AUTHORIZATION => !matches!(self.authorization, HeaderEdit::Keep),
+            COOKIE => !matches!(self.cookie, HeaderEdit::Keep),
             HOST => self.target.is_some(),
             _ => {
                 self.state.active.routing.owned.contains(name)
@@ -91,23 +107,23 @@ impl<'a> Rewrite<'a> {
 
     /// The gateway's fields. Each value is fit for a header as it is.
     pub fn additions(&self, mut add: impl FnMut(&Bytes, &[u8])) {
-        let (state, original) = (self.state, self.original);
+        let Self { state, original, .. } = *self;
         let mut fixed = |name: &'static str, value: &[u8]| add(&Bytes::from_static(name.as_bytes()), value);
-        if let Some((_, prefix)) = &self.target {
+        if let Some(target) = &self.target {
             let configured = self.entry.group.as_ref().and_then(|group| group.config.host.as_deref());
             fixed("Host", configured.unwrap_or(host_of(original)).as_bytes());
-            if !prefix.is_empty() {
-                fixed("X-Forwarded-Prefix", prefix.as_bytes());
+            if !target.stripped_prefix.is_empty() {
+                fixed("X-Forwarded-Prefix", target.stripped_prefix.as_bytes());
             }
         }
         fixed("X-Request-Id", state.id.as_bytes());
         fixed("X-Forwarded-For", state.source.forwarded_for().as_bytes());
         fixed("X-Forwarded-Proto", if state.source.https { b"https" } else { b"http" });
         fixed("X-Forwarded-Host", state.source.public_host(original).as_bytes());
-        if let Some(Some(value)) = &self.authorization {
+        if let HeaderEdit::Replace(value) = &self.authorization {
             fixed("Authorization", value);
         }
-        if let Some(Some(value)) = &self.cookie {
+        if let HeaderEdit::Replace(value) = &self.cookie {
             fixed("Cookie", value);
         }
         let Some(caller) = &state.caller else { return };
@@ -118,15 +134,17 @@ impl<'a> Rewrite<'a> {
     }
 
     fn checked_token(&self) -> &[u8] {
-        let value = self.authorization.as_ref().and_then(Option::as_deref).unwrap_or_default();
+        let HeaderEdit::Replace(value) = &self.authorization else { return &[] };
         value.splitn(2, |byte| matches!(byte, b' ' | b'\t')).nth(1).unwrap_or_default().trim_ascii()
     }
 
     /// One field, as HTTP/1 servers expect (RFC 9113 section 8.2.3), and of our cookies only the one that was checked.
-    fn cookies(&self) -> Option<Option<Vec<u8>>> {
-        let (headers, cookies) = (&self.original.headers, self.state.active.auth.config.cookies.as_ref());
-        if headers.get_all(COOKIE).iter().count() <= usize::from(cookies.is_none()) {
-            return None;
+    fn cookie_edit(&self) -> HeaderEdit<'a> {
+        let headers = &self.original.headers;
+        let cookies = self.state.active.auth.config.cookies.as_ref();
+        let fields = headers.get_all(COOKIE).iter().count();
+        if fields == 0 || (fields == 1 && cookies.is_none()) {
+            return HeaderEdit::Keep;
         }
         let is_ours = |pair: &[u8]| {
             let name = pair.split(|byte| *byte == b'=').next().unwrap_or_default().trim_ascii();
@@ -135,26 +153,29 @@ impl<'a> Rewrite<'a> {
             })
         };
         let by_cookie = self.state.caller.as_ref().is_some_and(|caller| caller.carrier == Carrier::Cookie);
-        let checked =
-            cookies.filter(|_| by_cookie).map(|cookies| [cookies.name.as_bytes(), b"=", self.checked_token()].concat());
+        let checked = match cookies {
+            Some(cookies) if by_cookie => Some([cookies.name.as_bytes(), b"=", self.checked_token()].concat()),
+            _ => None,
+        };
         let pairs: Vec<&[u8]> = cookie_pairs(headers).filter(|pair| !is_ours(pair)).chain(checked.as_deref()).collect();
-        Some((!pairs.is_empty()).then(|| pairs.join(&b"; "[..])))
+        if pairs.is_empty() { HeaderEdit::Remove } else { HeaderEdit::Replace(Cow::Owned(pairs.join(&b"; "[..]))) }
     }
 }
 
 /// The upstream gets the path that was authorised, in origin form, less the prefix if the route strips it.
-fn target<'a>(original: &'a RequestHeader, entry: &RouteEntry) -> Option<(String, &'a str)> {
-    let (route, path) = (&entry.route, original.uri.path());
-    let (strips, has_host) = (
-        route.strip_prefix && route.path != "/",
-        entry.group.as_ref().is_some_and(|group| group.config.host.is_some()),
-    );
+fn new_target<'a>(original: &'a RequestHeader, entry: &RouteEntry) -> Option<NewTarget<'a>> {
+    let route = &entry.route;
+    let strips = route.strip_prefix && route.path != "/";
+    let has_host = entry.group.as_ref().is_some_and(|group| group.config.host.is_some());
     if !strips && !has_host && original.raw_path().starts_with(b"/") {
         return None;
     }
     // By segments, since the prefix may have come percent-encoded.
     let segments = if strips { route.path.matches('/').count() } else { 0 };
-    let (prefix, rest) = path.split_at(path.match_indices('/').nth(segments).map_or(path.len(), |(index, _)| index));
+    let path = original.uri.path();
+    let prefix_end = path.match_indices('/').nth(segments).map_or(path.len(), |(index, _)| index);
+    let (stripped_prefix, rest) = path.split_at(prefix_end);
+    let rest = if rest.is_empty() { "/" } else { rest };
     let query = original.uri.query().map(|query| format!("?{query}")).unwrap_or_default();
-    Some((format!("{}{query}", if rest.is_empty() { "/" } else { rest }), prefix))
+    Some(NewTarget { path_and_query: format!("{rest}{query}"), stripped_prefix })
 }

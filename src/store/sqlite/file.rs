@@ -8,7 +8,7 @@ use rusqlite::{Connection, OpenFlags, TransactionBehavior};
 
 use crate::store::error::StoreError;
 
-const NAME: &str = "tokenward.db";
+const FILE_NAME: &str = "tokenward.db";
 /// "Tkwd".
 const APPLICATION_ID: i32 = 0x546B_7764;
 const FORMAT: i32 = 1;
@@ -20,7 +20,7 @@ const SCHEMA: &str = "
 /// Gives a connection to write with and one to read with.
 pub fn open(data_dir: &Path) -> Result<(Connection, Connection), StoreError> {
     inspect_file(data_dir)?;
-    let path = data_dir.join(NAME);
+    let path = data_dir.join(FILE_NAME);
     let cannot_open = |cause: String| StoreError::Unavailable(format!("cannot open {}: {cause}", path.display()));
     if !path.exists() {
         // SQLite gives its side files the mode of this one.
@@ -32,12 +32,12 @@ pub fn open(data_dir: &Path) -> Result<(Connection, Connection), StoreError> {
 
 /// Opens the file read-only, so that one which is refused stays exactly as it was.
 pub fn inspect_file(data_dir: &Path) -> Result<(), StoreError> {
-    let path = data_dir.join(NAME);
+    let path = data_dir.join(FILE_NAME);
     if !path.exists() {
         return Ok(());
     }
     let restore = "Restore it from a backup, or move it away to start empty, which logs everyone out";
-    let (fault, remedy) = match identify(&path) {
+    let (fault, remedy) = match find_fault(&path) {
         Ok(None) => return Ok(()),
         Ok(Some(Fault::Newer(format))) => {
             (format!("has format {format}, and this release reads up to {FORMAT}"), "Run the newer release")
@@ -58,7 +58,7 @@ enum Fault {
     Damaged(String),
 }
 
-fn identify(path: &Path) -> rusqlite::Result<Option<Fault>> {
+fn find_fault(path: &Path) -> rusqlite::Result<Option<Fault>> {
     let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
     let number = |pragma| connection.pragma_query_value(None, pragma, |row| row.get::<_, i32>(0));
     let tables: i64 = connection.query_row("SELECT count(*) FROM sqlite_schema", [], |row| row.get(0))?;
@@ -66,7 +66,7 @@ fn identify(path: &Path) -> rusqlite::Result<Option<Fault>> {
         (0, 0) if tables == 0 => None,
         (APPLICATION_ID, FORMAT) => {
             let verdict: String = connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
-            (verdict != "ok").then(|| Fault::Damaged(verdict.replace('\n', " ")))
+            if verdict == "ok" { None } else { Some(Fault::Damaged(verdict.replace('\n', " "))) }
         }
         (APPLICATION_ID, format) if format > FORMAT => Some(Fault::Newer(format)),
         _ => Some(Fault::Foreign),

@@ -1,4 +1,4 @@
-//! Loads, and between them the feed: the changes that another process made to the same file.
+//! The thread that reads: it answers loads, and between them polls for changes that other processes made to the file.
 
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
@@ -39,7 +39,9 @@ impl Reader {
         let mut polled = Instant::now();
         loop {
             match jobs.recv_timeout(POLL.saturating_sub(polled.elapsed())) {
-                Ok(job) => drop(job.reply.send(self.load(&job.key))),
+                Ok(job) => {
+                    let _ = job.reply.send(self.load(&job.key));
+                }
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return,
             }
@@ -69,6 +71,7 @@ impl Reader {
         let mut rows = query.query([self.sequence])?;
         while let Some(row) = rows.next()? {
             let sequence: i64 = row.get(0)?;
+            // A gap means that changes were swept before this process saw them.
             if sequence != self.sequence + 1 {
                 self.cache.reset();
             }

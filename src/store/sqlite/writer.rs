@@ -15,7 +15,7 @@ use crate::store::key::StoreKey;
 
 const MAX_BATCH: usize = 512;
 const SWEEP_EVERY: Duration = Duration::from_secs(2);
-/// A sweep walks this many rows, which spares every write an index on the expiry.
+/// How many rows each sweep scans. An index on the expiry would slow every write.
 const SWEEP_ROWS: i64 = 4000;
 
 pub struct Job {
@@ -40,7 +40,11 @@ impl Writer {
         let mut swept = Instant::now();
         loop {
             match jobs.recv_timeout(SWEEP_EVERY.saturating_sub(swept.elapsed())) {
-                Ok(first) => self.answer(std::iter::once(first).chain(jobs.try_iter()).take(MAX_BATCH).collect()),
+                Ok(first) => {
+                    let mut batch = vec![first];
+                    batch.extend(jobs.try_iter().take(MAX_BATCH - 1));
+                    self.answer(batch);
+                }
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return,
             }
@@ -54,17 +58,22 @@ impl Writer {
     }
 
     fn answer(&mut self, batch: Vec<Job>) {
-        let swapped = self.commit(&batch, clock::now()).map_err(StoreError::from);
+        let committed = self.commit(&batch, clock::now()).map_err(StoreError::from);
         for (index, job) in batch.into_iter().enumerate() {
             // Here as well as in the caller, which may have timed out and gone.
             self.cache.changed(job.key.as_str());
-            let _ = job.reply.send(swapped.as_ref().map(|swapped| swapped[index]).map_err(Clone::clone));
+            let outcome = match &committed {
+                Ok(swapped) => Ok(swapped[index]),
+                Err(error) => Err(error.clone()),
+            };
+            let _ = job.reply.send(outcome);
         }
     }
 
     fn commit(&mut self, batch: &[Job], now: Millis) -> rusqlite::Result<Vec<bool>> {
         let transaction = self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-        let swapped = {
+        let mut swapped = Vec::with_capacity(batch.len());
+        {
             let mut create = transaction.prepare_cached(
                 "INSERT INTO documents VALUES (?1, ?2, ?3, ?4) ON CONFLICT (key) DO UPDATE
                  SET version = ?2, expires_at = ?3, body = ?4 WHERE expires_at <= ?5 OR version = ?2",
@@ -74,9 +83,10 @@ impl Writer {
                  WHERE key = ?1 AND expires_at > ?5 AND version IN (?6, ?2)",
             )?;
             let mut announce = transaction.prepare_cached("INSERT INTO changes (key, process, at) VALUES (?, ?, ?)")?;
-            let swaps = batch.iter().map(|Job { key, swap, .. }| {
+            for Job { key, swap, .. } in batch {
                 let expires_at = swap.ttl.map_or(Millis::MAX, |ttl| now + ttl.as_millis() as Millis);
-                let (name, version) = (key.as_str(), swap.version.cast_signed());
+                let name = key.as_str();
+                let version = swap.version.cast_signed();
                 let rows = match swap.expected {
                     None => create.execute((name, version, expires_at, &swap.body, now))?,
                     Some(old) => replace.execute((name, version, expires_at, &swap.body, now, old.cast_signed()))?,
@@ -84,11 +94,11 @@ impl Writer {
                 if rows > 0 && key.is_watched() {
                     announce.execute((name, self.process, now))?;
                 }
-                Ok(rows > 0)
-            });
-            swaps.collect::<rusqlite::Result<_>>()?
-        };
-        transaction.commit().map(|()| swapped)
+                swapped.push(rows > 0);
+            }
+        }
+        transaction.commit()?;
+        Ok(swapped)
     }
 
     fn sweep(&mut self, now: Millis) -> rusqlite::Result<()> {
