@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
-use super::signing_keys::rotation::GeneratedKeys;
+use super::signing_keys::key_rotation::GeneratedKeys;
 use crate::clock;
 use crate::config::Config;
 use crate::issuer::SharedRefreshes;

@@ -2,6 +2,6 @@
 
 pub mod error;
 pub mod generation;
+pub mod key_rotation;
 pub mod management;
-pub mod rotation;
 pub mod supplied;
