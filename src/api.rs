@@ -20,4 +20,4 @@ pub use health::health;
 pub use incoming::{Caller, Carrier, Incoming};
 pub use params::Params;
 pub use public::Endpoint;
-pub use reply::{Reply, empty, header_text, json, refusal};
+pub use reply::{Reply, empty, grant_refusal, json, refusal};

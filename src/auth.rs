@@ -3,19 +3,24 @@
 mod checking;
 mod lifecycle;
 mod node;
+mod observation;
 mod peers;
 mod refusal;
 mod signing_keys;
 mod state;
 
+pub use checking::authenticate::Purpose;
 pub use checking::client::{Client, ProofRequest};
 pub use checking::identity::Identity;
 pub use checking::inspect::TokenStatus;
+pub use lifecycle::config_change::SessionTerms;
 pub use lifecycle::login::NewSession;
 pub use lifecycle::revoke::LogoutScope;
 pub use lifecycle::successor::Issued;
 pub use lifecycle::via::Via;
 pub use node::Node;
+pub use observation::message::{Message, Place};
+pub use observation::observed::Observed;
 pub use peers::Peers;
 pub use refusal::{Reason, Refusal};
 pub use signing_keys::error::GeneratedKeysError;

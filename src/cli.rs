@@ -8,6 +8,7 @@ mod data_dir;
 mod demo;
 mod failure;
 mod init;
+mod last_terms;
 mod output;
 mod reload;
 mod runtime;

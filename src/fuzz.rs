@@ -6,12 +6,12 @@ use std::sync::{Arc, LazyLock};
 
 use http::{HeaderMap, HeaderValue};
 
-use crate::api::{Params, cookie_pairs, header_text};
+use crate::api::{Params, cookie_pairs};
 use crate::config::{Algorithm, Config, Source};
 use crate::proxy::Prepared;
-use crate::session::{Change, Link, Login, Origin, Presented, Record, Refresh};
+use crate::session::{Change, ForeignCutoff, ForeignLogin, Link, Login, Origin, Presented, Record, Refresh, Spared};
 use crate::telemetry::Metrics;
-use crate::token::{Claims, Id, Jwt, KeySet, Proof, RefreshToken, Signer, base64url};
+use crate::token::{Claims, Id, Jwt, KeySet, Proof, RefreshToken, Signer, base64url, header_text};
 
 const NOW: i64 = 1_800_000_000_000;
 
@@ -96,7 +96,7 @@ pub fn record(input: &[u8]) {
         for origin in [
             own(generation.saturating_sub(1)),
             own(generation),
-            Origin::Foreign { link: Some(Link::Sid(session.id)), auth_time: None },
+            Origin::Foreign(ForeignLogin { link: Some(Link::Sid(session.id)), ..Default::default() }),
         ] {
             let token = Presented {
                 id: session.id,
@@ -104,6 +104,8 @@ pub fn record(input: &[u8]) {
                 expires_at: Some(NOW + 999),
                 forget_at: NOW + 9000,
                 origin,
+                is_renewable: true,
+                rechecked_claims: None,
             };
             let _ = record.check(&token, session.device, Some(policy), 0, NOW);
             let mut change = Change::begin(&mut record, NOW);
@@ -115,7 +117,7 @@ pub fn record(input: &[u8]) {
             );
             let _ = change.enrol(&token, &Login::new(Id::of(&[]), "web", None), Some(policy), 0);
         }
-        Change::begin(&mut record, NOW).revoke_all(None, Some(9000));
+        Change::begin(&mut record, NOW).revoke_all(Spared::default(), Some(ForeignCutoff { now: NOW, lasts: 9000 }));
         assert!(record.live_sessions(NOW).next().is_none() && record.expires_at() > NOW);
     }
 }

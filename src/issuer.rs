@@ -1,14 +1,18 @@
-//! Calls to login systems: key sets, introspection and shared refreshes.
+//! Calls to login systems: key sets, introspection, rechecks and shared refreshes.
 
 mod breaker;
+mod call_limits;
 mod http_client;
 mod introspection;
 mod issuer_keys;
 mod outage;
+mod recheck;
 mod shared_refresh;
 mod single_flight;
 
 pub use http_client::HttpClient;
 pub use introspection::Introspector;
 pub use issuer_keys::{IssuerKeys, Verdict};
+pub use outage::Outage;
+pub use recheck::{RecheckAnswer, Rechecker};
 pub use shared_refresh::{SharedAnswer, SharedRefreshes, SharingError};

@@ -3,15 +3,23 @@
 //! [`Record::check`] answers a request from a cached record. Everything that writes is a method of
 //! [`Change`], which the store runs inside a compare-and-swap.
 
+mod adoption;
 mod change;
 mod check;
 mod codes;
 mod denial;
+mod device_policy;
 mod event;
+mod generations;
 mod grant;
+mod lifetimes;
 mod login;
+mod login_identity;
 mod marks;
+mod observation;
 mod presented;
+mod recheck;
+mod recheck_schedule;
 mod record;
 mod revocation;
 mod rotation;
@@ -19,14 +27,18 @@ mod step_up;
 mod window;
 
 pub use change::Change;
-pub use check::NextStep;
+pub use check::{NextStep, Pass};
 pub use codes::{Code, CodeLimits};
 pub use denial::{Denial, Ending};
 pub use event::{Anomaly, Event};
 pub use grant::Grant;
 pub use login::Login;
-pub use presented::{Link, MARK_MARGIN, Origin, Presented};
+pub use observation::UnknownRefresh;
+pub use presented::{ForeignLogin, Link, MARK_MARGIN, Origin, Presented};
+pub use recheck::Approval;
+pub use recheck_schedule::RecheckDue;
 pub use record::{Record, Session};
+pub use revocation::{ForeignCutoff, Spared};
 pub use rotation::Refresh;
 
 #[cfg(test)]

@@ -18,7 +18,7 @@ pub use document::Document;
 pub use document::decode_body;
 pub use error::StoreError;
 pub use key::StoreKey;
-pub use lease::Leases;
+pub use lease::{Leases, pause_before_retry};
 
 #[cfg(test)]
 mod conformance;

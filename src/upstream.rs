@@ -12,6 +12,6 @@ mod upgrade_dialer;
 
 pub use group::Group;
 pub use retry::{AttemptFailure, MAX_ATTEMPTS, may_retry};
-pub use single_call::{call_once, describe_error};
+pub use single_call::{BufferedReply, SingleCall, describe_error};
 pub use tcp_keepalive::tcp_keepalive;
 pub use upgrade_dialer::UpgradeDialer;

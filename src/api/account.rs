@@ -7,7 +7,7 @@ use super::cookies::clear_cookies;
 use super::incoming::{Carrier, Incoming};
 use super::reply::{self, Reply};
 use super::views::{session_view, token_reply};
-use crate::auth::{Auth, LogoutScope, Reason, Refusal, Via};
+use crate::auth::{Auth, LogoutScope, Purpose, Reason, Refusal, Via};
 
 pub async fn renew(incoming: &Incoming<'_>) -> Result<Reply, Refusal> {
     let auth = incoming.auth;
@@ -45,7 +45,7 @@ pub async fn logout(incoming: &Incoming<'_>, scope: Option<&str>, request_id: &s
 }
 
 pub async fn sessions(incoming: &Incoming<'_>) -> Result<Reply, Refusal> {
-    let identity = incoming.authenticate(false).await?.identity;
+    let identity = incoming.authenticate(Purpose::default()).await?.identity;
     let sessions = incoming.auth.sessions(&identity.token.subject).await?;
     let views = sessions.iter().map(|session| {
         let mut view = session_view(session);
@@ -56,18 +56,18 @@ pub async fn sessions(incoming: &Incoming<'_>) -> Result<Reply, Refusal> {
 }
 
 pub async fn end_session(incoming: &Incoming<'_>) -> Result<Reply, Refusal> {
-    let identity = incoming.authenticate(false).await?.identity;
+    let identity = incoming.authenticate(Purpose::default()).await?.identity;
     let id = incoming.path.rsplit('/').next().unwrap_or_default();
     end_one_session(incoming.auth, &identity.token.subject, id, Via::Client).await
 }
 
 pub async fn send_code(incoming: &Incoming<'_>) -> Result<Reply, Refusal> {
-    let expires_in = incoming.auth.send_code(&incoming.authenticate(false).await?.identity).await?;
+    let expires_in = incoming.auth.send_code(&incoming.authenticate(Purpose::default()).await?.identity).await?;
     Ok(reply::json(StatusCode::OK, &json!({ "expires_in": expires_in })))
 }
 
 pub async fn redeem_code(incoming: &Incoming<'_>, code: &str) -> Result<Reply, Refusal> {
-    let caller = incoming.authenticate(false).await?;
+    let caller = incoming.authenticate(Purpose::default()).await?;
     let issued = incoming.auth.redeem_code(&caller.identity, code).await?;
     Ok(token_reply(&incoming.auth.config, &issued, caller.carrier == Carrier::Cookie))
 }

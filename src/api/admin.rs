@@ -50,6 +50,9 @@ async fn route(auth: &Arc<Auth>, request: &Parts, body: &[u8], request_id: &str)
             ok(json!({ "revoked": auth.revoke_user(subject, Via::Admin).await? }))
         }
         ("DELETE", ["v1", "users", subject, "sessions", id]) => end_one_session(auth, subject, id, Via::Admin).await,
+        ("POST", ["v1", "users", subject, "recheck"]) => {
+            ok(json!({ "sessions": auth.ask_for_recheck(subject).await? }))
+        }
         ("POST", ["v1", "tokens", "revoke"]) => {
             Ok(match auth.revoke_token(&params.require("token")?, Via::Admin).await {
                 Ok(()) => reply::empty(StatusCode::NO_CONTENT),
@@ -66,9 +69,13 @@ async fn route(auth: &Arc<Auth>, request: &Parts, body: &[u8], request_id: &str)
         }
         ("DELETE", ["v1", "keys", kid]) => auth.delete_key(kid).await.map(|()| reply::empty(StatusCode::NO_CONTENT)),
         ("GET", ["v1", "refreshers"]) => refreshers(auth, &query),
-        (_, ["v1", "sessions"] | ["v1", "tokens", "revoke" | "inspect"] | ["v1", "keys", "rotate"]) => {
-            Ok(wrong_method("POST", request_id))
-        }
+        (
+            _,
+            ["v1", "sessions"]
+            | ["v1", "users", _, "recheck"]
+            | ["v1", "tokens", "revoke" | "inspect"]
+            | ["v1", "keys", "rotate"],
+        ) => Ok(wrong_method("POST", request_id)),
         (_, ["v1", "users", _, "sessions"]) => Ok(wrong_method("GET, DELETE", request_id)),
         (_, ["v1", "users", _, "sessions", _] | ["v1", "keys", _]) => Ok(wrong_method("DELETE", request_id)),
         (_, ["v1", "keys" | "refreshers"]) => Ok(wrong_method("GET", request_id)),

@@ -6,7 +6,7 @@ use http::HeaderMap;
 use http::header::{AUTHORIZATION, ORIGIN, UPGRADE};
 
 use super::cookies::cookie_values;
-use crate::auth::{Auth, Client, Identity, ProofRequest, Reason, Refusal};
+use crate::auth::{Auth, Client, Identity, ProofRequest, Purpose, Reason, Refusal};
 use crate::config::{Policy, Transport};
 use crate::token::Id;
 
@@ -40,9 +40,9 @@ pub struct Caller {
 }
 
 impl<'a> Incoming<'a> {
-    pub async fn authenticate(&self, inline: bool) -> Result<Caller, Refusal> {
+    pub async fn authenticate(&self, purpose: Purpose<'_>) -> Result<Caller, Refusal> {
         self.with_token(|token, carrier, client| async move {
-            let identity = self.auth.authenticate(token, &client, inline).await?;
+            let identity = self.auth.authenticate(token, &client, purpose).await?;
             let token = matches!(carrier, Carrier::Header | Carrier::Cookie).then(|| token.to_owned());
             Ok(Caller { identity, carrier, token })
         })
@@ -104,6 +104,7 @@ impl<'a> Incoming<'a> {
         Client {
             device: self.header("x-device-id").or_else(cookie).and_then(Client::device_id),
             device_type: self.header("x-device-type"),
+            user_agent: self.header("user-agent"),
             proof,
             dpop_scheme: false,
         }

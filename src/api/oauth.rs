@@ -97,6 +97,9 @@ pub async fn introspect(incoming: &Incoming<'_>, params: &Params) -> Result<Repl
         _ => return Ok(reply::json(StatusCode::OK, &json!({ "active": false }))),
     };
     let mut claims = token.claims.clone();
+    if let Some(rechecked) = finding.session.as_ref().and_then(|session| session.recheck.claims.as_ref()) {
+        claims.apply(rechecked);
+    }
     claims.remove(&[STAMP_CLAIM]);
     claims.set("active", &true);
     claims.set("sub", &token.subject);

@@ -100,3 +100,11 @@ impl Endpoint {
         }
     }
 }
+
+#[test]
+fn every_path_that_the_config_warns_of_is_reserved() {
+    let config = Config::default();
+    for path in crate::config::reserved_paths(&config.server.auth_prefix) {
+        assert!(Endpoint::at(&path, &config).is_some(), "{path}");
+    }
+}

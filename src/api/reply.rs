@@ -3,7 +3,6 @@
 use bytes::Bytes;
 use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, Response, StatusCode};
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde::Serialize;
 use serde_json::json;
 
@@ -84,13 +83,4 @@ fn described(refusal: &Refusal, status: StatusCode, error: &str, request_id: &st
     }
     reply.extensions_mut().insert(refusal.reason);
     reply
-}
-
-/// Any text as one header value: percent-encoded UTF-8 wherever it holds `%` or anything but printable
-/// ASCII. Spaces at the ends are encoded too, since HTTP would drop them.
-pub fn header_text(text: &str) -> std::borrow::Cow<'_, str> {
-    const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
-    const ESCAPED_WITH_SPACE: &AsciiSet = &ESCAPED.add(b' ');
-    let escaped = if text.starts_with(' ') || text.ends_with(' ') { ESCAPED_WITH_SPACE } else { ESCAPED };
-    utf8_percent_encode(text, escaped).into()
 }

@@ -40,6 +40,7 @@ pub fn session_view(session: &Session) -> Value {
         "policy": session.policy,
         "device_type": session.device_type,
         "adopted": session.is_adopted(),
+        "issuer": session.issuer,
         "logged_in_at": rfc3339(session.login_at),
         "last_active_at": rfc3339(session.active_at),
         "last_refreshed_at": session.refreshed_at().map(rfc3339),

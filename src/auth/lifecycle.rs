@@ -1,10 +1,16 @@
 //! Starting, renewing and ending sessions.
 
+pub mod adoption;
 pub mod backchannel_logout;
+pub mod background;
+pub mod config_change;
+pub mod draft;
 pub mod inline_renewal;
 pub mod issue;
 pub mod labels;
 pub mod login;
+pub mod recheck;
+pub mod recheck_call;
 pub mod record_change;
 pub mod refresh;
 pub mod revoke;

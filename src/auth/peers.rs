@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use super::signing_keys::supplied::SuppliedKeys;
 use crate::config::{At, Config, ConfigError, Problem};
-use crate::issuer::{HttpClient, Introspector, IssuerKeys};
+use crate::issuer::{HttpClient, Introspector, IssuerKeys, Outage, Rechecker};
 use crate::telemetry::Metrics;
 
 /// Building them needs no store, so `check` can do it.
 pub struct Peers {
     pub issuers: Vec<Arc<IssuerKeys>>,
     pub center: Option<Arc<Introspector>>,
+    pub recheckers: Vec<Arc<Rechecker>>,
     pub(super) webhook: Option<HttpClient>,
     pub(super) supplied: SuppliedKeys,
 }
@@ -21,29 +22,50 @@ impl Peers {
         Self::build(config, metrics, previous).map_err(|problem| config.source.locate(problem))
     }
 
+    pub fn issuer(&self, name: &str) -> Option<&Arc<IssuerKeys>> {
+        self.issuers.iter().find(|issuer| issuer.config.trust.name == name)
+    }
+
+    pub fn rechecker(&self, policy: &str) -> Option<&Arc<Rechecker>> {
+        self.recheckers.iter().find(|rechecker| rechecker.policy == policy)
+    }
+
     fn build(config: &Config, metrics: &Arc<Metrics>, previous: Option<&Self>) -> Result<Self, Problem> {
         let bad_ca =
-            |table: &str, cause: String| At::of([table, "ca_file"]).problem(cause, "name a file of PEM certificates");
-        let issuers = config.issuers.iter().map(|(name, issuer)| {
-            let known = previous.and_then(|previous| previous.issuers.iter().find(|known| known.config == *issuer));
-            known.cloned().map(Ok).unwrap_or_else(|| {
-                IssuerKeys::new(issuer, &config.limits, metrics.clone()).map(Arc::new).map_err(|(key, cause)| {
-                    At::of(["issuers", name, key])
-                        .problem(cause, "give the issuer's key as PEM, and list only algorithms that fit it")
-                })
-            })
-        });
-        let center = config.auth_center.as_ref().map(|center| {
-            let known = previous.and_then(|previous| previous.center.clone()).filter(|known| known.config == *center);
-            known.map(Ok).unwrap_or_else(|| Introspector::new(center, &config.limits, metrics.clone()).map(Arc::new))
-        });
+            |table: At, cause: Outage| table.key("ca_file").problem(cause.0, "name a file of PEM certificates");
+
+        let mut issuers = Vec::new();
+        for (name, issuer) in &config.issuers {
+            issuers.push(match previous.and_then(|previous| previous.issuer(name)) {
+                Some(known) if known.config == *issuer => known.clone(),
+                _ => Arc::new(IssuerKeys::new(issuer, &config.limits, metrics.clone()).map_err(|(key, cause)| {
+                    let remedy = "give the issuer's key as PEM, and list only algorithms that fit it";
+                    At::of(["issuers", name, key]).problem(cause, remedy)
+                })?),
+            });
+        }
+        let center = match (&config.auth_center, previous.and_then(|previous| previous.center.as_ref())) {
+            (None, _) => None,
+            (Some(center), Some(known)) if known.config == *center => Some(known.clone()),
+            (Some(center), _) => {
+                let center = Introspector::new(center, &config.limits, metrics.clone());
+                Some(Arc::new(center.map_err(|cause| bad_ca(At::of(["auth_center"]), cause))?))
+            }
+        };
+        let mut recheckers = Vec::new();
+        for (name, policy) in &config.policies {
+            let Some(recheck) = &policy.recheck else { continue };
+            recheckers.push(match previous.and_then(|previous| previous.rechecker(name)) {
+                Some(known) if known.config == *recheck => known.clone(),
+                _ => {
+                    let rechecker = Rechecker::new(name, recheck, &config.limits, metrics.clone());
+                    Arc::new(rechecker.map_err(|cause| bad_ca(At::of(["policies", name, "recheck"]), cause))?)
+                }
+            });
+        }
         let webhook = config.step_up.as_ref().and_then(|step_up| step_up.endpoint.as_ref());
         let webhook = webhook.map(|endpoint| HttpClient::new(endpoint, config.limits.reply_size.bytes()));
-        Ok(Self {
-            issuers: issuers.collect::<Result<_, _>>()?,
-            center: center.transpose().map_err(|cause| bad_ca("auth_center", cause.0))?,
-            webhook: webhook.transpose().map_err(|cause| bad_ca("step_up", cause.0))?,
-            supplied: SuppliedKeys::load(&config.signing)?,
-        })
+        let webhook = webhook.transpose().map_err(|cause| bad_ca(At::of(["step_up"]), cause))?;
+        Ok(Self { issuers, center, recheckers, webhook, supplied: SuppliedKeys::load(&config.signing)? })
     }
 }

@@ -60,6 +60,7 @@ pub enum Reason {
     TokenTooLarge,
     StoreUnavailable,
     AuthCenterUnavailable,
+    RecheckUnavailable,
     WebhookUnavailable,
     RelayBusy,
     LoginReplyInvalid,
@@ -112,6 +113,7 @@ impl Reason {
             Self::TokenTooLarge => (Status::INTERNAL_SERVER_ERROR, "server_error", "token_too_large"),
             Self::StoreUnavailable => (UNAVAILABLE, "temporarily_unavailable", "store_unavailable"),
             Self::AuthCenterUnavailable => (UNAVAILABLE, "temporarily_unavailable", "auth_center_unavailable"),
+            Self::RecheckUnavailable => (UNAVAILABLE, "temporarily_unavailable", "recheck_unavailable"),
             Self::WebhookUnavailable => (UNAVAILABLE, "temporarily_unavailable", "webhook_unavailable"),
             Self::RelayBusy => (UNAVAILABLE, "temporarily_unavailable", "relay_busy"),
             Self::LoginReplyInvalid => (Status::BAD_GATEWAY, "server_error", "login_reply_invalid"),
@@ -139,6 +141,14 @@ impl Refusal {
     /// The token may be good, but nobody can tell now.
     pub fn is_outage(&self) -> bool {
         self.reason.status().is_server_error()
+    }
+
+    pub fn upstream_failed(is_timeout: bool) -> Self {
+        match is_timeout {
+            true => Reason::UpstreamTimeout
+                .because("the upstream did not answer within connect_timeout or response_timeout"),
+            false => Reason::UpstreamUnavailable.because("the upstream cannot be reached, or broke off"),
+        }
     }
 
     pub fn rate_limited(limit: &str, wait: clock::Millis) -> Self {
@@ -175,6 +185,10 @@ impl From<Denial> for Refusal {
                 (Reason::DpopInvalid, "the refresh token needs a proof by the key that it is bound to")
             }
             Denial::WrongScheme => (Reason::NotRenewable, "the session's scheme does not renew this way"),
+            Denial::NeverRenewed => (Reason::NotRenewable, "this issuer's tokens are renewed only by the issuer"),
+            Denial::RecheckNeeded(_) | Denial::RecheckPutOff => {
+                (Reason::RecheckUnavailable, "the login system cannot be asked about the session now; try again")
+            }
             Denial::WrongCode => (Reason::CodeInvalid, "the code is wrong, used or expired"),
             Denial::TooOften { limit, until } => return Self::rate_limited(limit, until - clock::now()),
         };

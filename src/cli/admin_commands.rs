@@ -65,12 +65,15 @@ pub enum Sessions {
         #[arg(allow_hyphen_values = true)]
         session_id: Option<String>,
     },
+    /// Make the user's next request ask the app first, so that a change of role holds at once
+    Recheck { subject: String },
 }
 
 impl Action for Sessions {
     fn request(&self) -> Result<Request<'_>, Failure> {
         Ok(match self {
             Self::List { subject } => (Method::GET, vec!["users", subject, "sessions"], None),
+            Self::Recheck { subject } => (Method::POST, vec!["users", subject, "recheck"], None),
             Self::Revoke { subject, session_id } => (
                 Method::DELETE,
                 ["users", subject, "sessions"].into_iter().chain(session_id.as_deref()).collect(),
@@ -83,6 +86,10 @@ impl Action for Sessions {
         match self {
             Self::List { .. } if answer["sessions"] == json!([]) => say("The user has no live session."),
             Self::List { .. } => table(&answer["sessions"], &SESSION_FIELDS),
+            Self::Recheck { .. } if answer["sessions"] == 0 => {
+                say("The user has no live session under a policy with `recheck`.")
+            }
+            Self::Recheck { .. } => say(format_args!("Sessions to recheck: {}", answer["sessions"])),
             Self::Revoke { .. } => say(format_args!("Sessions ended: {}", answer["revoked"].as_u64().unwrap_or(1))),
         }
     }

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::failure::Failure;
+use super::last_terms::read_last_terms;
 use super::output::{complain, say};
-use crate::auth::{GeneratedKeysError, Node};
+use crate::auth::{GeneratedKeysError, Node, SessionTerms};
 use crate::config::Config;
 use crate::listener::Certificates;
 use crate::proxy::Prepared;
@@ -20,6 +21,11 @@ pub async fn run(config: Config, connect: bool) -> Result<(), Failure> {
     Certificates::load(config)?;
     for warning in config.warnings.iter().chain(&config.demo_secret) {
         complain(format_args!("warning: {warning}"));
+    }
+    if let Some(running) = read_last_terms(config) {
+        for ending in running.endings(&SessionTerms::of(config, &prepared.peers)) {
+            complain(format_args!("warning: compared with the config that the gateway last ran with, {ending}"));
+        }
     }
     say(format_args!(
         "{} is valid (routes: {}, upstreams: {}, policies: {}, issuers: {}, store: {})",
@@ -45,6 +51,11 @@ pub async fn run(config: Config, connect: bool) -> Result<(), Failure> {
         let remedy =
             "check introspection_url, client_id, client_secret and client_auth, and `ca_file` for a private CA";
         report.line("auth_center", center.probe().await.map(|()| "it answers introspection"), remedy);
+    }
+    for rechecker in &prepared.peers.recheckers {
+        let remedy = "name an endpoint of the app that answers 401 or 403 unless the token and its user are good";
+        let outcome = rechecker.probe().await.map(|()| "it refuses a call with no token");
+        report.line(format!("policies.{}.recheck", rechecker.policy), outcome, remedy);
     }
     for group in &prepared.routing.groups {
         for (server, outcome) in group.probe().await {

@@ -42,7 +42,7 @@ enum Command {
     },
     /// Write a short config file
     Init(init::Options),
-    /// List and end a user's sessions
+    /// List, recheck and end a user's sessions
     Sessions(admin_commands::Call<admin_commands::Sessions>),
     /// List, rotate and delete signing keys
     Keys(admin_commands::Call<admin_commands::Keys>),

@@ -11,7 +11,9 @@ use tokio::task::spawn_blocking;
 
 use super::data_dir;
 use super::failure::Failure;
+use super::last_terms::put_terms_into_effect;
 use super::sockets::{self, ListenerSetting};
+use crate::auth::SessionTerms;
 use crate::config::{Config, ConfigError, read_bounded};
 use crate::listener::Certificates;
 use crate::proxy::{Gateway, Prepared};
@@ -70,9 +72,13 @@ impl Reloader {
         let active = self.gateway.active_config();
         let count = |outcome| active.auth.node.metrics.config_reloads.with_label_values(&[outcome]).inc();
         match &outcome {
-            Ok(()) => {
+            Ok(endings) => {
                 self.applied = digests(&active.auth.config, seen);
-                tracing::info!("the config was reloaded");
+                if endings.is_empty() {
+                    tracing::info!("the config was reloaded");
+                } else {
+                    tracing::warn!("the config was reloaded; {}", endings.join("; "));
+                }
                 count("ok");
             }
             Err(cause) if is_asked || self.failure.as_ref() != Some(cause) => {
@@ -84,7 +90,8 @@ impl Reloader {
         self.failure = outcome.err();
     }
 
-    async fn apply(&self) -> Result<(), Failure> {
+    /// Gives the ways in which the change ends sessions.
+    async fn apply(&self) -> Result<Vec<String>, Failure> {
         let one_line = |error: ConfigError| Failure(format!("{error:#}"));
         let active = self.gateway.active_config();
         let (running, node) = (&active.auth.config, &active.auth.node);
@@ -109,7 +116,8 @@ impl Reloader {
             self.certificates.store(Arc::new(certificates));
         }
         self.admin_token.store(Arc::new(Id::of(&[token.as_bytes()])));
-        Ok(())
+        let previous = SessionTerms::of(running, &active.auth.peers);
+        Ok(put_terms_into_effect(&self.gateway.active_config().auth, Some(previous)))
     }
 
     /// Gives the names of the settings whose change has to wait.

@@ -12,6 +12,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
 use super::failure::Failure;
+use super::last_terms::{put_terms_into_effect, read_last_terms};
 use super::reload::Reloader;
 use super::runtime::start_runtime;
 use super::sockets::{self, ListenerSetting, Socket};
@@ -100,6 +101,10 @@ impl Process {
         let token = Arc::new(ArcSwap::from_pointee(Id::of(&[token.as_bytes()])));
         let node = open_node(&prepared.config, metrics).await?;
         let gateway = Gateway::new(prepared.start(node).await);
+        let auth = gateway.active_config().auth.clone();
+        for ending in put_terms_into_effect(&auth, read_last_terms(&auth.config)) {
+            tracing::warn!("since the last run, {ending}");
+        }
         let reloader = Reloader::new(gateway.clone(), token.clone(), certificates.clone(), mode == Mode::Demo);
         if mode == Mode::Upgrade {
             let folder = folder.clone();

@@ -7,7 +7,7 @@ use super::checker::Checker;
 use super::policy::Policies;
 use super::problem::{At, Problem};
 use super::secret::Secret;
-use super::trust::token_source_table;
+use super::trust::{Renew, token_source_table};
 use super::units::Span;
 
 token_source_table! {
@@ -45,7 +45,12 @@ impl AuthCenter {
         }
         at.key("max_in_flight").require_positive(self.max_in_flight.into())?;
         at.key("breaker_failures").require_positive(self.breaker_failures.into())?;
-        self.trust = self.unchecked_trust("auth_center").check(&at, policies)?;
+        at.key("renew").require(
+            self.renew != Renew::SameKey,
+            "the gateway can sign as the issuer only if it has the issuer's `secret`",
+            "use renew = \"gateway\" or renew = \"never\"",
+        )?;
+        self.trust = self.unchecked_trust("auth_center").check(checker, &at, policies)?;
         Ok(())
     }
 }

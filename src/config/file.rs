@@ -12,8 +12,10 @@ use super::checker::Checker;
 use super::client::Client;
 use super::issuer::Issuer;
 use super::limits::Limits;
+use super::observe::Observe;
 use super::policy::{DEFAULT_POLICY, Policy, Transport};
 use super::problem::{At, ConfigError, Problem};
+use super::reserved_paths::reserved_paths;
 use super::route::{Route, RouteSurroundings};
 use super::server::{Admin, Log, MetricsListener, Server, Tls};
 use super::signing::Signing;
@@ -21,6 +23,7 @@ use super::source::Source;
 use super::step_up::StepUp;
 use super::store::Store;
 use super::tokens::Tokens;
+use super::trust::{Renew, Trust};
 use super::upstream::Upstream;
 
 /// A whole file. Only [`Config::parse`] builds one, so holding one means it passed every check.
@@ -46,6 +49,9 @@ pub struct Config {
     pub cors: Option<Cors>,
     pub upstreams: BTreeMap<String, Upstream>,
     pub routes: Vec<Route>,
+    /// Whether some route shows the gateway the app's refresh tokens.
+    #[serde(skip)]
+    pub observes_refreshes: bool,
     #[serde(skip)]
     pub source: Source,
     /// Every other file that was read, so that a change to one can trigger a reload.
@@ -85,6 +91,24 @@ impl Config {
     /// Whether tokens from elsewhere are accepted at all.
     pub fn has_foreign_tokens(&self) -> bool {
         !self.issuers.is_empty() || self.auth_center.is_some()
+    }
+
+    /// Every issuer's, and the auth center's.
+    pub fn trusts(&self) -> impl Iterator<Item = &Arc<Trust>> {
+        self.issuers.values().map(|issuer| &issuer.trust).chain(self.auth_center.iter().map(|center| &center.trust))
+    }
+
+    pub fn trust_named(&self, name: &str) -> Option<&Arc<Trust>> {
+        self.trusts().find(|trust| trust.name == name)
+    }
+
+    /// Whether `[signing]` holds the issuer's secret, which says that services verify successors as the issuer's.
+    pub fn implies_same_key(&self, issuer: &Issuer) -> bool {
+        let own_secret = self.signing.supplied.as_ref().and_then(|key| key.secret.as_ref());
+        let is_shared =
+            own_secret.zip(issuer.secret.as_ref()).is_some_and(|(own, theirs)| own.bytes() == theirs.bytes());
+        let trust = &issuer.trust;
+        is_shared && trust.adopt.is_some() && trust.renew == Renew::Gateway && trust.carry_claims.is_none()
     }
 
     /// The longest that anything signed now can still be presented.
@@ -134,7 +158,7 @@ impl Config {
         for (name, upstream) in &mut self.upstreams {
             upstream.check(checker, name)?;
         }
-        self.check_routes()
+        self.check_routes(checker)
     }
 
     fn check_distinct_listeners(&self) -> Result<(), Problem> {
@@ -153,7 +177,7 @@ impl Config {
         Ok(())
     }
 
-    fn check_routes(&mut self) -> Result<(), Problem> {
+    fn check_routes(&mut self, checker: &mut Checker) -> Result<(), Problem> {
         let at = At::of(["routes"]);
         at.require(
             !self.routes.is_empty(),
@@ -161,11 +185,15 @@ impl Config {
             "add a [[routes]] table with `path` and `upstream`, and an [upstreams.NAME] table with `servers`",
         )?;
         self.routes.iter_mut().for_each(Route::normalise);
+        self.observes_refreshes =
+            self.routes.iter().any(|route| matches!(route.observe, Some(Observe::Login | Observe::Refresh)));
         let surroundings = RouteSurroundings {
             upstreams: &self.upstreams,
             policies: &self.policies,
             has_forward_auth: self.server.forward_auth.is_some(),
+            adopts_tokens: self.trusts().any(|trust| trust.adopt.is_some()),
         };
+        let reserved = reserved_paths(&self.server.auth_prefix);
         for (index, route) in self.routes.iter().enumerate() {
             let at = at.key(index);
             route.check_match(&at)?;
@@ -175,6 +203,17 @@ impl Config {
                 "an earlier route has the same host, path and method",
                 "merge the two, or part them with `host` or `methods`",
             )?;
+            let mut hidden = route.hidden_paths(&reserved);
+            hidden.retain(|path| !self.routes.iter().any(|other| other.path == *path && other.observe.is_some()));
+            if !hidden.is_empty() {
+                checker.warnings.push(at.key("path").problem(
+                    format!(
+                        "the gateway answers these reserved paths itself, and hides the route: {}",
+                        hidden.join(", ")
+                    ),
+                    "if the app has such an endpoint, give it a route with `observe`, or change server.auth_prefix",
+                ));
+            }
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use super::checker::Checker;
 use super::policy::Policies;
 use super::problem::{At, Problem};
 use super::secret::Secret;
-use super::trust::token_source_table;
+use super::trust::{Renew, token_source_table};
 use super::units::{OneOrMore, Span};
 
 token_source_table! {
@@ -70,7 +70,12 @@ impl Issuer {
             "this is out of range",
             "make it at least \"1s\" and shorter than keep_keys_for",
         )?;
-        self.trust = self.unchecked_trust(name).check(&at, policies)?;
+        at.key("renew").require(
+            self.renew != Renew::SameKey || self.secret.is_some(),
+            "the gateway can sign as the issuer only if it has the issuer's `secret`",
+            "use renew = \"gateway\" or renew = \"never\"",
+        )?;
+        self.trust = self.unchecked_trust(name).check(checker, &at, policies)?;
         Ok(())
     }
 }

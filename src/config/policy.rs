@@ -6,16 +6,17 @@ use std::sync::Arc;
 use serde::Deserialize;
 
 use super::checker::Checker;
+use super::devices::{DeviceLimits, OTHER_DEVICE, detect_device_type};
 use super::limits::Limits;
 use super::problem::{At, Problem};
+use super::recheck::Recheck;
 use super::tokens::Tokens;
 use super::units::Span;
 use crate::clock::{MINUTE, Millis};
 
 pub const DEFAULT_POLICY: &str = "default";
-const OTHER_DEVICE: &str = "other";
 
-pub(super) type Policies = BTreeMap<String, Arc<Policy>>;
+pub type Policies = BTreeMap<String, Arc<Policy>>;
 
 #[derive(Clone, Debug, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
@@ -35,10 +36,13 @@ pub struct Policy {
     pub max_refreshes: u32,
     pub max_refreshes_per_minute: u32,
     device_types: Vec<String>,
-    pub sessions_per_device_type: u32,
+    device_aliases: BTreeMap<String, String>,
+    detect_device_type: bool,
+    pub sessions_per_device_type: DeviceLimits,
     pub on_conflict: OnConflict,
     pub transport: Transport,
     pub dpop: Dpop,
+    pub recheck: Option<Recheck>,
     #[serde(skip)]
     pub name: String,
     /// Copied from `tokens.leeway`, so that a policy is all that the session rules need.
@@ -47,6 +51,9 @@ pub struct Policy {
     /// Copied from `limits.sessions_per_user`.
     #[serde(skip)]
     pub sessions_per_user: usize,
+    /// When this node read the policy. Sessions may have been written under other lifetimes until then.
+    #[serde(skip)]
+    pub loaded_at: Millis,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -108,13 +115,17 @@ impl Default for Policy {
             max_refreshes: 1000,
             max_refreshes_per_minute: 10,
             device_types: ["web", "mobile", "tablet", "desktop"].map(str::to_owned).into(),
-            sessions_per_device_type: 1,
+            device_aliases: BTreeMap::new(),
+            detect_device_type: false,
+            sessions_per_device_type: DeviceLimits::default(),
             on_conflict: OnConflict::Replace,
             transport: Transport::Header,
             dpop: Dpop::Off,
+            recheck: None,
             name: String::new(),
             leeway: 0,
             sessions_per_user: 0,
+            loaded_at: 0,
         }
     }
 }
@@ -134,11 +145,13 @@ impl Policy {
         self.renew_before.ms().min((lifetime as f64 * self.renew_ratio) as Millis)
     }
 
-    /// Unlisted types share one slot, so inventing a type wins no extra session.
-    pub fn device_type(&self, claimed: Option<&str>) -> &str {
-        let listed = claimed
-            .and_then(|claimed| self.device_types.iter().find(|known| known.eq_ignore_ascii_case(claimed.trim())));
-        listed.map_or(OTHER_DEVICE, String::as_str)
+    /// The type that a login counts under. All unlisted types are `other`, so inventing one gives no extra session.
+    pub fn device_type(&self, named: Option<&str>, user_agent: Option<&str>) -> &str {
+        let detected = || user_agent.filter(|_| self.detect_device_type).and_then(detect_device_type);
+        let Some(name) = named.map(str::trim).or_else(detected) else { return OTHER_DEVICE };
+        let alias = self.device_aliases.iter().find(|(alias, _)| alias.eq_ignore_ascii_case(name));
+        let name = alias.map_or(name, |(_, device_type)| device_type);
+        self.device_types.iter().find(|known| known.eq_ignore_ascii_case(name)).map_or(OTHER_DEVICE, String::as_str)
     }
 
     pub(super) fn check(
@@ -151,6 +164,7 @@ impl Policy {
         let at = At::of(["policies", name]);
         self.name = name.to_owned();
         self.leeway = tokens.leeway.ms();
+        self.loaded_at = crate::clock::now();
         self.sessions_per_user = limits.sessions_per_user.into();
 
         let word_rule = "use up to 64 ASCII letters, digits, `-`, `_` and `.`";
@@ -161,7 +175,15 @@ impl Policy {
             word_rule,
         )?;
         self.check_lifetimes(&at)?;
-        at.key("sessions_per_device_type").require_positive(self.sessions_per_device_type.into())?;
+        self.check_devices(&at)?;
+        if let Some(recheck) = &mut self.recheck {
+            at.key("recheck").require(
+                self.scheme != Scheme::Single,
+                "the `single` scheme keeps no session that a recheck could end",
+                "use `single-blacklist`, or remove the line",
+            )?;
+            recheck.check(checker, &at.key("recheck"))?;
+        }
         at.key("max_refreshes_per_minute").require_positive(self.max_refreshes_per_minute.into())?;
         at.key("renew_ratio").require(
             self.renew_ratio > 0.0 && self.renew_ratio < 1.0,
@@ -195,6 +217,21 @@ impl Policy {
                 "tokens expire faster than max_refreshes_per_minute lets them be renewed",
                 "raise one of the two",
             ));
+        }
+        Ok(())
+    }
+
+    fn check_devices(&self, at: &At) -> Result<(), Problem> {
+        let limits = &self.sessions_per_device_type;
+        at.key("sessions_per_device_type").require_positive(i64::try_from(limits.lowest()).unwrap_or(i64::MAX))?;
+        let limited = limits.by_type.keys().map(|name| ("sessions_per_device_type", name));
+        let aliased = self.device_aliases.values().map(|name| ("device_aliases", name));
+        for (key, name) in limited.chain(aliased) {
+            at.key(key).require(
+                name == OTHER_DEVICE || self.device_types.contains(name),
+                &format!("`{name}` is not a device type of this policy"),
+                &format!("add it to device_types, or use one of: {}, {OTHER_DEVICE}", self.device_types.join(", ")),
+            )?;
         }
         Ok(())
     }

@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use http::Method;
 use serde::Deserialize;
 
+use super::claim_rule::ClaimRules;
 use super::header_text::{check_challenge_word, check_own_header};
+use super::observe::{Observe, TokenFields};
 use super::policy::Policies;
 use super::problem::{At, Problem};
 use super::units::{OneOrMore, Rate, Span};
@@ -25,9 +27,12 @@ pub struct Route {
     pub upstream: Option<String>,
     pub auth: AuthMode,
     pub login: Option<String>,
+    pub observe: Option<Observe>,
+    pub token_fields: TokenFields,
+    pub expect: ClaimRules,
     pub policies: OneOrMore,
     pub scopes: OneOrMore,
-    pub claims: BTreeMap<String, ClaimRule>,
+    pub claims: ClaimRules,
     pub step_up: Option<StepUpRule>,
     pub grants_step_up: bool,
     pub claim_headers: BTreeMap<String, String>,
@@ -46,26 +51,6 @@ pub enum AuthMode {
     Optional,
     #[default]
     Required,
-}
-
-/// The values of which a claim must be, or hold, at least one.
-#[derive(Clone, Debug, PartialEq)]
-pub struct ClaimRule(pub Vec<serde_json::Value>);
-
-impl<'de> Deserialize<'de> for ClaimRule {
-    fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        let values = match serde_json::Value::deserialize(input)? {
-            serde_json::Value::Array(values) => values,
-            value => vec![value],
-        };
-        if values.is_empty() || values.iter().any(|value| value.is_array() || value.is_object()) {
-            return Err(serde::de::Error::custom(
-                "a claim rule is a value or a list of values\n\
-                 put a nested claim's name in quotes: claims = { \"realm_access.roles\" = \"admin\" }",
-            ));
-        }
-        Ok(Self(values))
-    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
@@ -95,6 +80,7 @@ pub(super) struct RouteSurroundings<'a> {
     pub upstreams: &'a BTreeMap<String, Upstream>,
     pub policies: &'a Policies,
     pub has_forward_auth: bool,
+    pub adopts_tokens: bool,
 }
 
 impl Route {
@@ -105,6 +91,7 @@ impl Route {
     /// Whether a request that passes this route's guards would pass those of `other`.
     pub fn is_as_strict_as(&self, other: &Self) -> bool {
         self.auth >= other.auth
+            && (other.observe.is_none() || self.observe == other.observe)
             && (other.rate_limit == RateLimit::default())
             && (other.policies.is_empty() || self.policies == other.policies)
             && other.scopes.iter().all(|scope| self.scopes.contains(scope))
@@ -194,6 +181,7 @@ impl Route {
             "a refresh request carries no access token and opens no session",
             "set auth = \"none\" on this route, and no `login`",
         )?;
+        self.check_observe(at, config)?;
         if let Some(timeout) = self.response_timeout {
             at.key("response_timeout").require_positive(timeout.ms())?;
         }
@@ -204,6 +192,36 @@ impl Route {
             check_challenge_word(acr, &at.key("step_up"))?;
         }
         self.claim_headers.keys().try_for_each(|name| check_own_header(name, &at.key("claim_headers").key(name)))
+    }
+
+    fn check_observe(&self, at: &At, config: &RouteSurroundings<'_>) -> Result<(), Problem> {
+        let Some(observe) = self.observe else {
+            let settings =
+                [("token_fields", self.token_fields != TokenFields::default()), ("expect", !self.expect.is_empty())];
+            for (key, is_set) in settings {
+                at.key(key).require(!is_set, "this is for observed routes", "add `observe`, or remove the line")?;
+            }
+            return Ok(());
+        };
+        let at = at.key("observe");
+        at.require(self.upstream.is_some(), "the gateway can only watch what it forwards", "add an `upstream`")?;
+        at.require(
+            self.login.is_none() && !self.refresh_relay && !self.grants_step_up && !self.stream,
+            "an observed route cannot have `login`, `refresh_relay`, `grants_step_up` or `stream`",
+            "remove one of the two; observe = \"refresh\" shares racing calls by itself",
+        )?;
+        at.require(
+            config.adopts_tokens || !matches!(observe, Observe::Login | Observe::Refresh),
+            "no issuer's tokens are adopted, so the app's reply could open no session",
+            "add adopt = \"default\" to the app's [issuers.NAME] table",
+        )
+    }
+
+    /// The reserved paths that look as if they belonged to this route. The route for `/` stands for "all else".
+    pub(super) fn hidden_paths<'a>(&self, reserved: &'a [String]) -> Vec<&'a str> {
+        let is_below = |path: &&String| path.strip_prefix(&self.path).is_some_and(|rest| rest.starts_with('/'));
+        let is_same = |path: &&String| **path == self.path && self.observe.is_none();
+        reserved.iter().filter(|path| is_below(path) || is_same(path)).map(String::as_str).collect()
     }
 
     pub(super) fn overlaps(&self, other: &Self) -> bool {

@@ -8,8 +8,9 @@ use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde_json::{Value, json};
 
+use super::claim_rule::ClaimRule;
+use super::devices::DeviceLimits;
 use super::file::Config;
-use super::route::ClaimRule;
 use super::secret::{Secret, SecretSource};
 use super::server::Network;
 use super::units::{OneOrMore, Rate, Size, Span};
@@ -35,6 +36,7 @@ written_as! {
     Network: { "type": "string" },
     OneOrMore: { "type": ["string", "array"], "items": { "type": "string" } },
     ClaimRule: { "type": ["string", "number", "boolean", "array"] },
+    DeviceLimits: { "type": ["integer", "string", "object"] },
     Secret: { "$ref": "#/definitions/secret" },
 }
 

@@ -41,11 +41,14 @@ pub struct SuppliedKey {
     pub key_id: Option<String>,
 }
 
+pub const DEFAULT_ISSUER: &str = "tokenward";
+pub const DEFAULT_AUDIENCE: &str = "api";
+
 impl Default for Signing {
     fn default() -> Self {
         Self {
-            issuer: "tokenward".to_owned(),
-            audience: "api".to_owned(),
+            issuer: DEFAULT_ISSUER.to_owned(),
+            audience: DEFAULT_AUDIENCE.to_owned(),
             algorithm: None,
             secret: None,
             private_key: None,

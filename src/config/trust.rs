@@ -2,8 +2,11 @@
 
 use std::sync::Arc;
 
-use super::policy::{Dpop, Policies, Scheme};
+use super::checker::Checker;
+use super::claim_rule::ClaimRules;
+use super::policy::{Dpop, Policies, Policy, Scheme};
 use super::problem::{At, Problem};
+use crate::clock::Millis;
 
 /// What a source's tokens must say and what they are good for, however they are verified.
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -16,7 +19,29 @@ pub struct Trust {
     pub device_type_claim: Option<String>,
     pub adopt: Option<String>,
     pub exchange: Vec<String>,
+    /// Rules that every token must meet.
+    pub claims: ClaimRules,
+    /// A token that meets these rules is a machine's, and gets no session.
+    pub adopt_unless: ClaimRules,
+    /// The claims that may name a login. The first that a token has counts.
+    pub session_claims: Vec<String>,
+    pub backdates: Millis,
+    pub renew: Renew,
+    pub carry_claims: Option<Vec<String>>,
 }
+
+/// Who signs the successor of an adopted token.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(rename_all = "kebab-case")]
+pub enum Renew {
+    #[default]
+    Gateway,
+    SameKey,
+    Never,
+}
+
+pub(super) const USUAL_SESSION_CLAIMS: [&str; 4] = ["sid", "session_id", "origin_jti", "session_state"];
 
 /// Declares a table with its own settings, each with its default, and then those that every source of tokens has.
 ///
@@ -37,6 +62,12 @@ macro_rules! token_source_table {
             device_type_claim: Option<String>,
             adopt: Option<String>,
             exchange: super::units::OneOrMore,
+            claims: super::claim_rule::ClaimRules,
+            adopt_unless: super::claim_rule::ClaimRules,
+            session_claim: Option<super::units::OneOrMore>,
+            backdates: super::units::Span,
+            renew: super::trust::Renew,
+            carry_claims: Option<super::units::OneOrMore>,
             ca_file: Option<std::path::PathBuf>,
             host: Option<String>,
             timeout: super::units::Span,
@@ -57,6 +88,12 @@ macro_rules! token_source_table {
                     device_type_claim: None,
                     adopt: None,
                     exchange: super::units::OneOrMore::default(),
+                    claims: Default::default(),
+                    adopt_unless: Default::default(),
+                    session_claim: None,
+                    backdates: super::units::Span::seconds(0),
+                    renew: super::trust::Renew::Gateway,
+                    carry_claims: None,
                     ca_file: None,
                     host: None,
                     timeout: super::units::Span::seconds(3),
@@ -77,6 +114,15 @@ macro_rules! token_source_table {
                     device_type_claim: self.device_type_claim.clone(),
                     adopt: self.adopt.clone(),
                     exchange: self.exchange.to_vec(),
+                    claims: self.claims.clone(),
+                    adopt_unless: self.adopt_unless.clone(),
+                    session_claims: match &self.session_claim {
+                        Some(claims) => claims.to_vec(),
+                        None => super::trust::USUAL_SESSION_CLAIMS.map(str::to_owned).into(),
+                    },
+                    backdates: self.backdates.ms(),
+                    renew: self.renew,
+                    carry_claims: self.carry_claims.as_deref().cloned(),
                 }
             }
 
@@ -90,7 +136,7 @@ macro_rules! token_source_table {
 pub(super) use token_source_table;
 
 impl Trust {
-    pub(super) fn check(self, at: &At, policies: &Policies) -> Result<Arc<Self>, Problem> {
+    pub(super) fn check(self, checker: &mut Checker, at: &At, policies: &Policies) -> Result<Arc<Self>, Problem> {
         for name in &self.exchange {
             at.key("exchange").require_known("policies", name, policies.keys())?;
         }
@@ -104,6 +150,45 @@ impl Trust {
                 "for other policies use `exchange`, or a login route",
             )?;
         }
+        let needs_adopt = [
+            ("renew", self.renew == Renew::SameKey),
+            ("adopt_unless", !self.adopt_unless.is_empty()),
+            ("carry_claims", self.carry_claims.is_some()),
+        ];
+        for (key, is_set) in needs_adopt {
+            at.key(key).require(
+                !is_set || self.adopt.is_some(),
+                "this is about adopted tokens, and none are adopted",
+                "add adopt = \"default\", or remove the line",
+            )?;
+        }
+        at.key("carry_claims").require(
+            self.carry_claims.is_none() || self.renew == Renew::Gateway,
+            "only a successor that the gateway signs with its own key can leave claims out",
+            "remove this line or `renew`",
+        )?;
+        if let Some(policy) = self.adopt.as_ref().and_then(|name| policies.get(name)) {
+            self.check_recheck(checker, at, policy)?;
+        }
         Ok(Arc::new(self))
+    }
+
+    fn check_recheck(&self, checker: &mut Checker, at: &At, policy: &Policy) -> Result<(), Problem> {
+        match &policy.recheck {
+            Some(recheck) => At::of(["policies", &policy.name, "recheck", "claims"]).require(
+                !recheck.claims.contains_key(&self.subject_claim),
+                &format!("`{}` names the user, so a recheck cannot change it", self.subject_claim),
+                "map only claims such as a role or a plan",
+            ),
+            None if self.renew == Renew::Never => Ok(()),
+            None => {
+                checker.warnings.push(at.key("adopt").problem(
+                    "these tokens are renewed without asking the login system, so a user whom it has disabled or \
+                     demoted keeps access for up to max_lifetime",
+                    format!("set policies.{}.recheck, or set renew = \"never\" here", policy.name),
+                ));
+                Ok(())
+            }
+        }
     }
 }

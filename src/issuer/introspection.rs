@@ -1,14 +1,12 @@
 //! Token introspection (RFC 7662), for tokens that local keys cannot decide.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use http::{Method, StatusCode};
-use parking_lot::Mutex;
 use quick_cache::Weighter;
-use tokio::sync::Semaphore;
 
 use super::breaker::Breaker;
+use super::call_limits::{CallLimits, NotCalled};
 use super::http_client::{HttpClient, HttpReply};
 use super::outage::Outage;
 use super::single_flight::SingleFlight;
@@ -17,8 +15,6 @@ use crate::config::{AuthCenter, ClientAuth, Limits};
 use crate::telemetry::{Metrics, Throttle};
 use crate::token::{Claims, sha256};
 
-/// A burst of good tokens waits this long for a free call before it is turned away.
-const QUEUE_WAIT: Duration = Duration::from_millis(500);
 const QUEUED_PER_CALL: usize = 8;
 const ANSWER_BUDGET: u64 = 8 << 20;
 
@@ -28,8 +24,7 @@ pub struct Introspector {
     claim_depth: u8,
     answers: quick_cache::sync::Cache<[u8; 32], Introspection, BySize>,
     flights: SingleFlight<Result<Introspection, Outage>>,
-    calls: Semaphore,
-    breaker: Mutex<Breaker>,
+    limits: CallLimits,
     metrics: Arc<Metrics>,
     log: Throttle,
 }
@@ -53,7 +48,7 @@ impl Weighter<[u8; 32], Introspection> for BySize {
 impl Introspector {
     pub fn new(config: &AuthCenter, limits: &Limits, metrics: Arc<Metrics>) -> Result<Self, Outage> {
         let calls = config.max_in_flight as usize;
-        metrics.auth_center_breaker_open.set(0);
+        let breaker = Breaker::new(config.breaker_failures, config.breaker_pause.ms());
         for outcome in ["active", "inactive", "error"] {
             metrics.auth_center_calls.with_label_values(&[outcome]);
         }
@@ -66,8 +61,7 @@ impl Introspector {
             claim_depth: limits.claim_depth,
             answers: quick_cache::sync::Cache::with_weighter(16_384, ANSWER_BUDGET, BySize),
             flights: SingleFlight::new(calls.saturating_mul(QUEUED_PER_CALL)),
-            calls: Semaphore::new(calls),
-            breaker: Mutex::new(Breaker::new(config.breaker_failures, config.breaker_pause.ms())),
+            limits: CallLimits::new(config.max_in_flight, breaker, metrics.auth_center_breaker_open.clone()),
             metrics,
             log: Throttle::default(),
         })
@@ -80,7 +74,7 @@ impl Introspector {
         }
         let (center, token) = (self.clone(), token.to_owned());
         let flight = self.flights.join(digest, async move { center.guarded_call(&token, digest).await });
-        flight.await.unwrap_or_else(|| Err(self.overloaded()))
+        flight.await.unwrap_or_else(|| Err(self.refused(NotCalled::Overloaded)))
     }
 
     /// One call with a made-up token, past cache and breaker, to see that the URL and the credentials work.
@@ -97,18 +91,13 @@ impl Introspector {
         if let Some(answer) = self.cached(&digest) {
             return Ok(answer);
         }
-        let Ok(_call) = tokio::time::timeout(QUEUE_WAIT, self.calls.acquire()).await else {
-            return Err(self.overloaded());
-        };
-        if !self.breaker.lock().admit(clock::now()) {
-            return Err(self.refused("breaker_open", Outage::new("calls are paused after repeated failures")));
-        }
+        let _permit = self.limits.admit().await.map_err(|why| self.refused(why))?;
         let asked_at = clock::now();
         let reply = self.call(token).await;
         let claims = reply.as_ref().map_err(Clone::clone).and_then(|reply| self.read(reply));
         // A client can provoke these with an odd token, and must not be able to open the breaker for everyone.
         let about_the_token = reply.is_ok_and(|reply| matches!(reply.status.as_u16(), 400 | 413 | 422));
-        self.record(claims.is_ok() || about_the_token);
+        self.limits.record(claims.is_ok() || about_the_token);
 
         let claims = claims.inspect_err(|cause| {
             self.metrics.auth_center_calls.with_label_values(&["error"]).inc();
@@ -172,18 +161,12 @@ impl Introspector {
         }
     }
 
-    fn record(&self, answered: bool) {
-        let mut breaker = self.breaker.lock();
-        breaker.record(answered, clock::now());
-        self.metrics.auth_center_breaker_open.set(breaker.is_open().into());
-    }
-
-    fn overloaded(&self) -> Outage {
-        self.refused("overloaded", Outage::new("auth_center.max_in_flight calls are under way"))
-    }
-
-    fn refused(&self, outcome: &str, cause: Outage) -> Outage {
-        self.metrics.auth_center_calls.with_label_values(&[outcome]).inc();
+    fn refused(&self, why: NotCalled) -> Outage {
+        self.metrics.auth_center_calls.with_label_values(&[why.label()]).inc();
+        let cause = Outage::new(match why {
+            NotCalled::Overloaded => "auth_center.max_in_flight calls are under way",
+            NotCalled::BreakerOpen => "calls are paused after repeated failures",
+        });
         if self.log.allows() {
             tracing::error!(%cause, "the auth center was not asked");
         }

@@ -12,17 +12,20 @@ use super::http_client::HttpClient;
 use super::outage::Outage;
 use crate::config::{self, Algorithm, Limits};
 use crate::telemetry::Metrics;
-use crate::token::{Jwt, KeySet, PublicKey, VerifyingKey};
+use crate::token::{Jwt, KeyError, KeySet, PublicKey, Signer, VerifyingKey};
 
 /// The most signature checks that one token can cost at one issuer.
 const MAX_TRIES: usize = 8;
 /// Counted from the attempt, not the success, so it throttles during an outage too.
-const REFETCH_GAP: Duration = Duration::from_secs(10);
+const REFETCH_GAP: Duration = Duration::from_secs(1);
+const LONGEST_RETRY: Duration = Duration::from_secs(10);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 
 pub struct IssuerKeys {
     pub config: config::Issuer,
     keys: ArcSwap<CurrentKeys>,
+    /// One for each algorithm, if the keys are a shared secret.
+    signers: Vec<Arc<Signer>>,
     client: Option<HttpClient>,
     fetches: Mutex<Fetches>,
     metrics: Arc<Metrics>,
@@ -38,6 +41,8 @@ struct CurrentKeys {
 #[derive(Default)]
 struct Fetches {
     succeeded_at: Option<Instant>,
+    /// When the last fetch began. Only one that began after a token came can prove that its key does not exist.
+    began_at: Option<Instant>,
     demanded_at: Option<Instant>,
     failure: Option<Outage>,
 }
@@ -58,24 +63,29 @@ impl IssuerKeys {
         limits: &Limits,
         metrics: Arc<Metrics>,
     ) -> Result<Self, (&'static str, String)> {
-        let keys: Result<Vec<VerifyingKey>, _> = match (&config.secret, &config.public_key) {
-            (Some(secret), _) => {
-                let algorithms =
-                    if config.algorithms.is_empty() { &[Algorithm::HS256][..] } else { &config.algorithms };
-                algorithms.iter().map(|algorithm| VerifyingKey::secret(None, *algorithm, secret.bytes())).collect()
+        let bad_key = |error: KeyError| ("public_key", error.to_string());
+        let mut keys = Vec::new();
+        let mut signers = Vec::new();
+        if let Some(secret) = &config.secret {
+            let algorithms = if config.algorithms.is_empty() { &[Algorithm::HS256][..] } else { &config.algorithms };
+            for algorithm in algorithms {
+                keys.push(Arc::new(VerifyingKey::secret(None, *algorithm, secret.bytes()).map_err(bad_key)?));
+                signers.push(Arc::new(Signer::new(None, Some(*algorithm), secret.bytes()).map_err(bad_key)?));
             }
-            (_, Some(pem)) => PublicKey::from_pem(pem.bytes()).and_then(|public| {
-                let algorithms =
-                    if config.algorithms.is_empty() { public.algorithms(&[]) } else { config.algorithms.clone() };
-                algorithms.into_iter().map(|algorithm| VerifyingKey::public(None, algorithm, &public)).collect()
-            }),
-            (None, None) => Ok(Vec::new()),
-        };
-        let keys = keys.map_err(|error| ("public_key", error.to_string()))?.into_iter().map(Arc::new).collect();
+        }
+        if let Some(pem) = &config.public_key {
+            let public = PublicKey::from_pem(pem.bytes()).map_err(bad_key)?;
+            let algorithms =
+                if config.algorithms.is_empty() { public.algorithms(&[]) } else { config.algorithms.clone() };
+            for algorithm in algorithms {
+                keys.push(Arc::new(VerifyingKey::public(None, algorithm, &public).map_err(bad_key)?));
+            }
+        }
         let client = config.endpoint.as_ref().map(|endpoint| HttpClient::new(endpoint, limits.reply_size.bytes()));
         Ok(Self {
             config: config.clone(),
             keys: ArcSwap::from_pointee(CurrentKeys { keys, iss: None }),
+            signers,
             client: client.transpose().map_err(|error| ("ca_file", error.0))?,
             fetches: Mutex::default(),
             metrics,
@@ -85,6 +95,11 @@ impl IssuerKeys {
     /// The `iss` that its tokens must have, if that is configured or has been discovered.
     pub fn iss(&self) -> Option<String> {
         self.config.trust.iss.clone().or_else(|| self.keys.load().iss.clone())
+    }
+
+    /// What signs as the issuer would.
+    pub fn signer(&self, algorithm: Option<Algorithm>) -> Option<&Arc<Signer>> {
+        self.signers.iter().find(|signer| algorithm.is_none_or(|wanted| signer.key.algorithm == wanted))
     }
 
     /// Uses the keys at hand, and never waits.
@@ -113,17 +128,27 @@ impl IssuerKeys {
         }
     }
 
-    /// For a token under an unknown key. Callers share one fetch, and demand causes at most one per gap.
-    pub async fn refetch(&self) -> Result<(), Outage> {
+    /// For a token under an unknown key: waits for the next fetch, and judges it by that. All who wait share the
+    /// fetch, and tokens cause at most one in each gap.
+    pub async fn verify_after_fetch(&self, jwt: &Jwt<'_>) -> Result<Verdict, Outage> {
         let asked_at = Instant::now();
-        let Some(client) = &self.client else { return Ok(()) };
+        // A key set holds public keys of the known algorithms only, so no fetch could help any other token.
+        let could_be_published = jwt.algorithm.is_some_and(|algorithm| !algorithm.is_hmac());
+        let Some(client) = self.client.as_ref().filter(|_| could_be_published) else { return Ok(Verdict::UnknownKey) };
         let mut fetches = self.fetches.lock().await;
-        let is_fresh = fetches.succeeded_at.is_some_and(|at| at >= asked_at);
-        if !is_fresh && fetches.demanded_at.is_none_or(|at| at.elapsed() >= REFETCH_GAP) {
+        let mut verdict = self.verify(jwt);
+        if matches!(verdict, Verdict::UnknownKey) && fetches.began_at.is_none_or(|began_at| began_at < asked_at) {
+            if let Some(demanded_at) = fetches.demanded_at {
+                tokio::time::sleep(REFETCH_GAP.saturating_sub(demanded_at.elapsed())).await;
+            }
             fetches.demanded_at = Some(Instant::now());
             self.fetch(client, &mut fetches).await;
+            verdict = self.verify(jwt);
         }
-        fetches.failure.clone().map_or(Ok(()), Err)
+        match (verdict, &fetches.failure) {
+            (Verdict::UnknownKey, Some(failure)) => Err(failure.clone()),
+            (verdict, _) => Ok(verdict),
+        }
     }
 
     /// Fetches now, and gives the number of usable keys.
@@ -142,7 +167,7 @@ impl IssuerKeys {
         while let Some(issuer) = issuer.upgrade().filter(|issuer| issuer.client.is_some()) {
             let period = issuer.config.refresh_every.duration();
             let pause = if issuer.refresh().await.is_ok() { period } else { retry.min(period) };
-            retry = if pause == period { FIRST_RETRY } else { REFETCH_GAP.min(retry * 2) };
+            retry = if pause == period { FIRST_RETRY } else { LONGEST_RETRY.min(retry * 2) };
             drop(issuer);
             tokio::time::sleep(pause).await;
         }
@@ -150,7 +175,10 @@ impl IssuerKeys {
 
     async fn fetch(&self, client: &HttpClient, fetches: &mut Fetches) {
         let name = self.config.trust.name.as_str();
+        let began_at = Instant::now();
         let fetched = self.download(client).await;
+        // Set only now, since a fetch is dropped halfway if the request that caused it goes away.
+        fetches.began_at = Some(began_at);
         let outcome = if fetched.is_ok() { "ok" } else { "error" };
         self.metrics.key_set_fetches.with_label_values(&[name, outcome]).inc();
         match fetched {

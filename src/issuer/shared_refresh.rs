@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::single_flight::SingleFlight;
 use crate::clock::{self, Millis, SECOND};
-use crate::store::{Document, Leases, Store, StoreError, StoreKey, Write};
+use crate::store::{Document, Leases, Store, StoreError, StoreKey, Write, pause_before_retry};
 use crate::telemetry::Metrics;
-use crate::token::{Id, SealingKey, random, sha256};
+use crate::token::{Id, SealingKey, sha256};
 
 const MAX_WAIT: Duration = Duration::from_secs(10);
 const MAX_CALLS: usize = 4096;
@@ -98,8 +98,7 @@ impl SharedRefreshes {
             if started.elapsed() >= MAX_WAIT {
                 return Err(SharingError::Busy);
             }
-            // Uneven, so that two nodes which split the lock servers between them do not do so again.
-            tokio::time::sleep(Duration::from_millis(10 + u64::from(random::<1>()[0] / 8))).await;
+            pause_before_retry().await;
         };
         let answer = lease
             .hold_during(async {

@@ -1,4 +1,8 @@
 //! The requests that reach an upstream outside Pingora's proxy loop.
 
+pub mod buffered_call;
+pub mod observed_message;
+pub mod observed_route;
 pub mod refresh_relay;
+pub mod shared_call;
 pub mod small_request;

@@ -9,7 +9,7 @@ use super::rewriting::owned_headers::OwnedHeaders;
 use crate::auth::{Auth, Node, Peers};
 use crate::config::{Config, ConfigError, Limits};
 use crate::route::RouteTable;
-use crate::telemetry::{Metrics, RouteMetrics, Throttle, path_for_log};
+use crate::telemetry::{Metrics, RouteMetrics, Throttle};
 use crate::upstream::Group;
 
 /// The running gateway. A request takes one [`ActiveConfig`] at its start and keeps it, whatever is reloaded meanwhile.
@@ -70,7 +70,7 @@ impl Prepared {
 #[cfg(any(fuzzing, test))]
 impl Routing {
     pub fn route_of(&self, path: &str) -> Option<&crate::config::Route> {
-        path_for_log(path);
+        crate::telemetry::path_for_log(path);
         self.routes.find("", path, "GET", &http::HeaderMap::new()).ok().map(|(_, entry)| &entry.route)
     }
 }

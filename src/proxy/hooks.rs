@@ -15,10 +15,11 @@ use pingora_http::{RequestHeader, ResponseHeader};
 use pingora_proxy::{FailToProxy, ProxyHttp, Session};
 
 use super::admission::decision::{Admission, admit};
-use super::forwarding::small_request::forward_directly;
+use super::forwarding::small_request::forward_small_request;
 use super::gateway::Gateway;
 use super::request_state::RequestState;
 use super::response::head::{finish_upstream_head, send_reply};
+use super::response::large_reply::send_large_reply;
 use super::rewriting::request_head::rewrite_request;
 use super::watchdog;
 use crate::auth::{Reason, Refusal};
@@ -40,8 +41,11 @@ impl ProxyHttp for Proxy {
     /// Limits, the gateway's own endpoints, the route, the token and the route's rules. A plain request is forwarded from here.
     async fn request_filter(&self, session: &mut Session, state: &mut RequestState) -> Result<bool> {
         let reply = match admit(&self.0, session, state).await {
-            Ok(Admission::Proxy) => return forward_directly(&self.0, session, state).await,
+            Ok(Admission::Proxy) => return forward_small_request(&self.0, session, state).await,
             Ok(Admission::Reply(reply)) => *reply,
+            Ok(Admission::LargeReply(reply)) => {
+                return Box::pin(send_large_reply(&self.0, session, state, *reply)).await.map(|()| true);
+            }
             Err(refusal) => state.refusal(&refusal),
         };
         Box::pin(send_reply(&self.0, session, state, reply)).await.map(|()| true)
@@ -200,10 +204,6 @@ impl Proxy {
                 tracing::warn!(upstream, request_id, cause = describe_error(error), "the upstream failed");
             }
         }
-        if timed_out {
-            let cause = "the upstream did not answer within connect_timeout or response_timeout";
-            return Some(Reason::UpstreamTimeout.because(cause));
-        }
-        Some(Reason::UpstreamUnavailable.because("the upstream cannot be reached, or broke off"))
+        Some(Refusal::upstream_failed(timed_out))
     }
 }

@@ -172,14 +172,17 @@ impl RequestState {
     }
 
     /// A timeout on each read alone would let one byte a minute hold a connection for ever.
-    pub fn check_upload_rate(&mut self, received: usize) -> pingora_core::Result<()> {
+    pub fn require_upload_rate(&self, received: usize) -> Result<(), Refusal> {
         let limits = &self.active.auth.config.limits;
         let earned = Duration::from_secs((received / limits.min_upload_rate.bytes()) as u64);
         if self.stream.is_none() && self.started.elapsed() > limits.client_idle.duration() + earned {
-            return Err(self
-                .abort(Reason::RequestTimeout.because("the body comes slower than limits.min_upload_rate a second")));
+            return Err(Reason::RequestTimeout.because("the body comes slower than limits.min_upload_rate a second"));
         }
         Ok(())
+    }
+
+    pub fn check_upload_rate(&mut self, received: usize) -> pingora_core::Result<()> {
+        self.require_upload_rate(received).map_err(|refusal| self.abort(refusal))
     }
 }
 

@@ -3,5 +3,6 @@
 pub mod cors;
 pub mod grpc;
 pub mod head;
+pub mod large_reply;
 pub mod own_reply;
 pub mod vouching;

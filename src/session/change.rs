@@ -3,24 +3,56 @@
 use super::denial::Ending;
 use super::event::Event;
 use super::marks::Mark;
-use super::presented::{Link, MARK_MARGIN};
+use super::presented::{Link, MARK_MARGIN, name_by_auth_time};
 use super::record::{Record, Session};
 use crate::clock::Millis;
+use crate::token::Id;
 
 pub struct Change<'a> {
     pub(super) record: &'a mut Record,
     pub(super) now: Millis,
     pub(super) events: Vec<Event>,
+    /// The session for which the app has said yes in this very change.
+    pub(super) rechecked: Option<Id>,
+    /// Sessions that the caller knows can never be used again.
+    pub(super) unusable: Vec<Id>,
+    /// The key that signs a successor.
+    pub(super) signing_key: Option<String>,
+    remembers_endings_for: Option<Millis>,
 }
 
 impl<'a> Change<'a> {
     /// First clears away what time has ended, so that every rule sees live sessions only.
     pub fn begin(record: &'a mut Record, now: Millis) -> Self {
-        let mut change = Self { record, now, events: Vec::new() };
+        let mut change = Self {
+            record,
+            now,
+            events: Vec::new(),
+            rechecked: None,
+            unusable: Vec::new(),
+            signing_key: None,
+            remembers_endings_for: None,
+        };
         change.end_where(Ending::Expired, |session| !session.is_live(now));
         change.record.marks.settle(now);
         change.record.codes.settle(now);
         change
+    }
+
+    /// Needed where the app's refreshes are observed: see `refresh_unknown`.
+    pub fn remember_endings_for(&mut self, span: Millis) {
+        self.remembers_endings_for = Some(span);
+    }
+
+    /// Such sessions hold no place under the device policy. They are not ended, since another node may have a
+    /// newer config under which they work.
+    pub fn set_aside(&mut self, is_unusable: impl Fn(&Session) -> bool) {
+        self.unusable =
+            self.record.sessions.iter().filter(|session| is_unusable(session)).map(|session| session.id).collect();
+    }
+
+    pub fn sign_with(&mut self, key: Option<&str>) {
+        self.signing_key = key.map(str::to_owned);
     }
 
     pub fn record(&self) -> &Record {
@@ -44,21 +76,37 @@ impl<'a> Change<'a> {
     }
 
     pub(super) fn end(&mut self, index: usize, why: Ending) {
+        // The issuer may go on giving tokens for this login. Only after mere expiry may they open a new session.
+        self.end_with(index, why, why != Ending::Expired);
+    }
+
+    pub(super) fn end_with(&mut self, index: usize, why: Ending, refuses_later_tokens: bool) {
         let session = self.record.sessions.remove(index);
-        let (marks, at) = (&mut self.record.marks, self.now);
+        let marks = &mut self.record.marks;
         // Until the session would have been over anyway, its clients are told what ended it.
-        let told_until = session.over_at() + MARK_MARGIN;
-        marks.add_session(Mark { id: session.id, why, at, until: told_until });
+        let ended = Mark { id: session.id, why, at: self.now, until: session.over_at() + MARK_MARGIN };
+        marks.add_session(ended);
         for token in &session.adopted {
-            let mark = Mark { id: token.id, why, at: at.max(token.issued_at), until: told_until.max(token.forget_at) };
+            let mark =
+                Mark { id: token.id, why, at: ended.at.max(token.issued_at), until: ended.until.max(token.forget_at) };
             marks.add_token(mark);
+            let older_tokens = Mark { at: mark.at.min(session.over_at()), ..mark };
             match token.link {
-                // The provider may go on issuing tokens for this login.
-                Some(Link::Sid(id)) if why != Ending::Expired => {
+                Some(Link::Sid(id)) if refuses_later_tokens => {
                     marks.add_link(Mark { id, until: mark.until.max(session.ends_at), ..mark });
                 }
-                Some(link) => marks.add_link(Mark { id: link.id(), at: mark.at.min(session.over_at()), ..mark }),
+                Some(Link::Sid(id)) => marks.add_link(Mark { id, why: Ending::Expired, ..older_tokens }),
+                Some(Link::Jti(id)) => marks.add_link(Mark { id, ..older_tokens }),
                 None => {}
+            }
+        }
+        if refuses_later_tokens && session.is_adopted() {
+            if let (Some(issuer), Some(auth_time), false) = (&session.issuer, session.auth_time, session.has_sid()) {
+                let id = name_by_auth_time(issuer, auth_time);
+                marks.add_link(Mark { id, until: ended.until.max(session.ends_at), ..ended });
+            }
+            if let Some(span) = self.remembers_endings_for {
+                marks.set_last_ending(Mark { until: self.now + span, ..ended });
             }
         }
         self.events.push(Event::Ended {

@@ -1,8 +1,10 @@
 //! The question that every request asks of a record. It only reads, so it runs on the cached copy.
 
 use super::denial::{Denial, Ending};
+use super::generations::GenerationAge;
 use super::grant::Grant;
 use super::presented::{Origin, Presented};
+use super::recheck_schedule::RecheckDue;
 use super::record::{Record, Session};
 use crate::clock::Millis;
 use crate::config::{Policy, Scheme};
@@ -15,10 +17,28 @@ pub struct Pass<'a> {
     pub next_step: NextStep,
     /// Activity, or a successor's first use, should be written behind the request.
     pub touch: bool,
+    pub recheck: RecheckDue,
+    /// A recheck has changed claims that the token has, so the request must go by the session's.
+    pub has_outdated_claims: bool,
+}
+
+impl Pass<'_> {
+    pub fn has_work(&self) -> bool {
+        self.next_step != NextStep::None || self.touch || self.recheck != RecheckDue::No || self.has_outdated_claims
+    }
+}
+
+/// What an open stream that may go on asks of the caller.
+#[derive(Default)]
+pub struct StreamPass {
+    pub touch: bool,
+    pub recheck: bool,
+    /// A digest of the claims that the last recheck gave.
+    pub rechecked_claims: Option<Id>,
 }
 
 /// What a request that passes asks of the caller.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum NextStep {
     None,
     /// The record has not met this foreign token. `Change::enrol` decides; then check again.
@@ -32,16 +52,6 @@ pub enum NextStep {
     FreshForUpstream,
 }
 
-/// Where a token's generation stands against its session's.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum GenerationAge {
-    /// Also a generation that the record has yet to learn of: it is stale, or a failover lost the write.
-    Current,
-    Previous,
-    Older(u32),
-    Unrotated,
-}
-
 impl Record {
     /// `policy` is `None` for a foreign token that is not adopted.
     pub fn check(
@@ -52,36 +62,22 @@ impl Record {
         leeway: Millis,
         now: Millis,
     ) -> Result<Pass<'_>, Denial> {
-        let (Some((index, generation)), Some(policy)) = (self.live_holder(token, policy, now)?, policy) else {
-            if token.is_expired(now - leeway) {
-                return Err(Denial::TokenExpired);
-            }
-            let unnoted = token.issued_at.is_none_or(|issued_at| issued_at > now) && !self.marks.has_seen(token.id);
-            let next_step = if policy.is_some() || unnoted { NextStep::Enrol } else { NextStep::None };
-            return Ok(Pass { session: None, next_step, touch: false });
-        };
-        let session = &self.sessions[index];
-        if policy.scheme == Scheme::DualBound && (device.is_none() || session.device != device) {
-            return Err(Denial::DeviceMismatch);
+        let holder = self.live_holder(token, policy, now)?;
+        if holder.is_none() {
+            self.check_newcomer(token, device, policy, now)?;
         }
-        let age = session.age_of(generation);
-        if !session.accepts(age, policy, now) {
-            return Err(Denial::Ended(Ending::Superseded));
+        if let (Some((index, generation)), Some(policy)) = (holder, policy) {
+            return self.sessions[index].check(token, generation, device, policy, now, leeway);
         }
-        let next_step = match policy.scheme {
-            Scheme::Sliding => session.sliding_step(token, age, device, policy, now)?,
-            _ => NextStep::None,
-        };
-        if next_step == NextStep::None && token.is_expired(now - leeway) {
+        if token.is_expired(now - leeway) {
             return Err(Denial::TokenExpired);
         }
-        let counts_activity = policy.scheme != Scheme::SingleBlacklist;
-        let touch =
-            session.is_first_use(token, generation) || (counts_activity && session.is_activity_due(policy, now));
-        Ok(Pass { session: Some(session), next_step, touch })
+        let must_enrol = policy.is_some() || (holder.is_none() && self.is_unnoted(token, now));
+        let next_step = if must_enrol { NextStep::Enrol } else { NextStep::None };
+        Ok(Pass { session: None, next_step, touch: false, recheck: RecheckDue::No, has_outdated_claims: false })
     }
 
-    /// For an open stream, which outlives its token and ends with its session. Gives whether to write activity.
+    /// For an open stream, which outlives its token and ends with its session.
     pub fn check_stream(
         &self,
         token: &Presented,
@@ -89,29 +85,36 @@ impl Record {
         policy: Option<&Policy>,
         leeway: Millis,
         now: Millis,
-    ) -> Result<bool, Denial> {
+    ) -> Result<StreamPass, Denial> {
         let (Some(id), Some(policy)) = (session, policy) else {
-            return self.check(token, None, None, leeway, now).map(|_| false);
+            return self.check(token, None, None, leeway, now).map(|_| StreamPass::default());
         };
         if let Some(why) = self.marks.token(token.id).filter(|why| *why != Ending::Superseded) {
             return Err(Denial::Ended(why));
         }
-        Ok(self.session(id, now)?.is_activity_due(policy, now))
+        let session = &self.sessions[self.live_session_under(id, Some(policy), now)?];
+        Ok(StreamPass {
+            touch: session.is_activity_due(policy, now) || session.deadlines(policy) != session.stored_deadlines(),
+            recheck: session.is_recheck_overdue(policy, now),
+            rechecked_claims: session.recheck.digest,
+        })
     }
 
     pub fn session(&self, id: Id, now: Millis) -> Result<&Session, Denial> {
         self.live_session(id, now).map(|index| &self.sessions[index])
     }
 
-    pub(super) fn live_session(&self, id: Id, now: Millis) -> Result<usize, Denial> {
-        match self.sessions.iter().position(|session| session.id == id) {
-            Some(index) if self.sessions[index].is_live(now) => Ok(index),
-            Some(_) => Err(Denial::Ended(Ending::Expired)),
-            None => Err(self.marks.session(id).map_or(Denial::NoSession, Denial::Ended)),
-        }
+    /// Whether no revocation could date the foreign token, and the record has not noted it yet.
+    pub fn is_unnoted(&self, token: &Presented, now: Millis) -> bool {
+        let is_undated = token.foreign().is_some_and(|login| login.dated_at.is_none_or(|date| date > now));
+        is_undated && !self.marks.has_seen(token.id) && self.marks.token(token.id).is_none()
     }
 
-    /// Refuses what has ended. `Ok(None)` is a foreign token that nothing bars and no session holds.
+    pub(super) fn live_session(&self, id: Id, now: Millis) -> Result<usize, Denial> {
+        self.live_session_under(id, None, now)
+    }
+
+    /// Refuses what has ended. `Ok(None)` is a foreign token that no session holds and no mark names.
     pub(super) fn live_holder(
         &self,
         token: &Presented,
@@ -119,91 +122,74 @@ impl Record {
         now: Millis,
     ) -> Result<Option<(usize, Option<u32>)>, Denial> {
         if let Some(why) = self.marks.token(token.id) {
-            return Err(Denial::Ended(why));
+            // A logout at the provider that came after a replacement is the later news.
+            let is_logged_out = why == Ending::Replaced && self.marks.login(token) == Some(Ending::Revoked);
+            return Err(Denial::Ended(if is_logged_out { Ending::Revoked } else { why }));
         }
         if let Origin::Own { session, generation } = token.origin {
-            let index = self.live_session(session, now)?;
+            let index = self.live_session_under(session, policy, now)?;
             // Only the dual schemes revoke a token and keep its session.
             if policy.is_some_and(|policy| policy.scheme.has_refresh_token()) && self.marks.may_have_overflowed(token) {
                 return Err(Denial::Ended(Ending::TokenRevoked));
             }
             return Ok(Some((index, generation)));
         }
-        if let Some((index, generation)) = self.holder(token) {
-            return self.live_session(self.sessions[index].id, now).map(|index| Some((index, generation)));
-        }
-        if let Some(why) = self.marks.login(token) {
-            return Err(Denial::Ended(why));
-        }
-        if self.marks.is_cut_off(token) || self.marks.may_have_overflowed(token) {
-            return Err(Denial::Ended(if policy.is_some() { Ending::Revoked } else { Ending::TokenRevoked }));
-        }
-        Ok(None)
+        let Some((index, generation)) = self.holder(token) else { return Ok(None) };
+        self.live_session_under(self.sessions[index].id, policy, now)?;
+        Ok(Some((index, generation)))
+    }
+
+    /// With no policy, the deadlines count as they are stored.
+    fn live_session_under(&self, id: Id, policy: Option<&Policy>, now: Millis) -> Result<usize, Denial> {
+        let Some(index) = self.sessions.iter().position(|session| session.id == id) else {
+            return Err(self.marks.session(id).map_or(Denial::NoSession, Denial::Ended));
+        };
+        let session = &self.sessions[index];
+        let over_at = policy.map_or(session.over_at(), |policy| session.deadlines(policy).over_at());
+        if now < over_at { Ok(index) } else { Err(Denial::Ended(Ending::Expired)) }
     }
 }
 
 impl Session {
-    pub(super) fn check_refresh_limits(&self, policy: &Policy, now: Millis) -> Result<(), Denial> {
-        if self.current.number >= policy.max_refreshes {
-            return Err(Denial::Ended(Ending::RefreshLimit));
+    fn check(
+        &self,
+        token: &Presented,
+        generation: Option<u32>,
+        device: Option<Id>,
+        policy: &Policy,
+        now: Millis,
+        leeway: Millis,
+    ) -> Result<Pass<'_>, Denial> {
+        if policy.scheme == Scheme::DualBound && !self.is_known_on(device) {
+            return Err(Denial::DeviceMismatch);
         }
-        match self.minute.full_until(policy.max_refreshes_per_minute, now) {
-            Some(until) => Err(Denial::TooOften { limit: "max_refreshes_per_minute", until }),
-            None => Ok(()),
+        let age = self.age_of(generation);
+        let next_step = if !self.accepts(age, policy, now) {
+            if !self.holds_untraded(token, policy, now) {
+                return Err(Denial::Ended(Ending::Superseded));
+            }
+            NextStep::None
+        } else if policy.scheme == Scheme::Sliding && token.is_renewable {
+            self.sliding_step(token, age, device, policy, now)?
+        } else {
+            NextStep::None
+        };
+        if next_step == NextStep::None && token.is_expired(now - leeway) {
+            let waits_for_recheck =
+                policy.scheme == Scheme::SingleBlacklist && self.recheck.is_put_off && token.is_renewable;
+            return Err(if waits_for_recheck { Denial::RecheckPutOff } else { Denial::TokenExpired });
         }
-    }
-
-    /// Whether the successor has expired, or was never used and would not outlast the token it replaces.
-    pub(super) fn is_successor_stale(&self, replaces: Option<Millis>, now: Millis) -> bool {
-        let expires_at = self.current.expires_at;
-        now >= expires_at || (self.current.used_at.is_none() && replaces.is_some_and(|end| end > expires_at))
-    }
-
-    pub(super) fn age_of(&self, generation: Option<u32>) -> GenerationAge {
-        match generation {
-            None => GenerationAge::Unrotated,
-            Some(number) if number >= self.current.number => GenerationAge::Current,
-            Some(number) if number + 1 == self.current.number => GenerationAge::Previous,
-            Some(number) => GenerationAge::Older(number),
-        }
-    }
-
-    /// When the previous generation stops working; `None` while its successor may have been lost.
-    pub(super) fn previous_ends_at(&self, policy: &Policy) -> Option<Millis> {
-        let since = if policy.scheme == Scheme::Sliding { self.current.used_at } else { Some(self.current.rotated_at) };
-        since.map(|since| since + policy.grace.ms())
-    }
-
-    /// Whether the previous credential still yields the current one: a race, or a lost reply.
-    pub(super) fn owes_successor(&self, device: Option<Id>, policy: &Policy, now: Millis) -> bool {
-        self.is_in_grace(policy, now) || (self.current.used_at.is_none() && self.is_on(device))
-    }
-
-    pub(super) fn is_in_grace(&self, policy: &Policy, now: Millis) -> bool {
-        // Another node's clock may put the rotation slightly in the future; no grace must stay no grace.
-        let since = self.current.recovered_at.unwrap_or(self.current.rotated_at);
-        (now - since).max(0) < policy.grace.ms()
-    }
-
-    pub(super) fn is_first_use(&self, token: &Presented, generation: Option<u32>) -> bool {
-        let unused = self.current.number > 0 && self.current.used_at.is_none();
-        matches!(token.origin, Origin::Own { .. })
-            && generation
-                .is_some_and(|number| number > self.current.number || (number == self.current.number && unused))
-    }
-
-    /// Of the foreign tokens, only the newest outlives its `exp`: the client has moved on from the others.
-    pub(super) fn renews_when_expired(&self, token: &Presented) -> bool {
-        matches!(token.origin, Origin::Own { .. }) || self.adopted.last().is_some_and(|newest| newest.id == token.id)
-    }
-
-    pub(super) fn accepts(&self, age: GenerationAge, policy: &Policy, now: Millis) -> bool {
-        match age {
-            _ if policy.scheme.has_refresh_token() => true,
-            GenerationAge::Current | GenerationAge::Unrotated => true,
-            GenerationAge::Previous => self.previous_ends_at(policy).is_none_or(|end| now < end),
-            GenerationAge::Older(number) => self.fading.iter().any(|old| old.generation == number && now < old.until),
-        }
+        let counts_activity = policy.scheme != Scheme::SingleBlacklist;
+        let touch = self.is_first_use(token, generation)
+            || (counts_activity && self.is_activity_due(policy, now))
+            || self.deadlines(policy) != self.stored_deadlines();
+        Ok(Pass {
+            session: Some(self),
+            next_step,
+            touch,
+            recheck: self.recheck_due(token, policy, now),
+            has_outdated_claims: self.has_other_claims_than(token),
+        })
     }
 
     fn sliding_step(
@@ -216,7 +202,9 @@ impl Session {
     ) -> Result<NextStep, Denial> {
         let expired = token.is_expired(now);
         // A token that lasts as long as its session gains nothing from a successor.
-        let due = token.is_due(policy, now) && token.expires_at.is_some_and(|expires_at| expires_at < self.ends_at);
+        let ends_at = self.deadlines(policy).ends_at;
+        let is_ending = token.is_due(policy, now) && token.expires_at.is_some_and(|expires_at| expires_at < ends_at);
+        let due = is_ending || self.has_other_claims_than(token);
         let renew = if expired { NextStep::RenewFirst } else { NextStep::RenewBehind };
         let used = self.current.used_at.is_some();
         Ok(match age {
@@ -232,7 +220,7 @@ impl Session {
                 Err(_) => NextStep::None,
             },
             GenerationAge::Previous if (due || used) && self.owes_successor(device, policy, now) => {
-                if self.is_successor_stale(token.expires_at.filter(|_| due), now) {
+                if self.is_successor_stale(token.expires_at.filter(|_| is_ending), now) {
                     renew
                 } else {
                     NextStep::Offer(self.grant())

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Millis;
+use crate::token::Id;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Denial {
@@ -22,6 +23,12 @@ pub enum Denial {
         until: Millis,
     },
     WrongCode,
+    /// The token's issuer has `renew = "never"`.
+    NeverRenewed,
+    /// The app must be asked about this session first. Run the rule again after `Change::pass_recheck`.
+    RecheckNeeded(Id),
+    /// The token expired while its renewal waited for the app to answer.
+    RecheckPutOff,
 }
 
 /// What ended a session or a token. The names are part of the stored format.

@@ -1,11 +1,13 @@
 //! What the rules allow the gateway to sign.
 
+use std::sync::Arc;
+
 use crate::clock::{Millis, whole_second};
 use crate::config::Policy;
-use crate::token::Id;
+use crate::token::{Claims, Id};
 
 /// The right to sign tokens for one generation. Equal grants give equal tokens, on any node.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Grant {
     pub session: Id,
     pub device_type: String,
@@ -14,6 +16,11 @@ pub struct Grant {
     pub expires_at: Millis,
     pub ends_at: Millis,
     pub key: Option<String>,
+    pub issuer: Option<String>,
+    /// The session's own claims. Where it has none, a successor takes those of the token presented.
+    pub claims: Option<Arc<Claims>>,
+    /// What the last recheck said, to be laid over the claims.
+    pub rechecked_claims: Option<Arc<Claims>>,
 }
 
 impl Grant {

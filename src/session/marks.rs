@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::denial::Ending;
-use super::presented::{Link, Origin, Presented};
+use super::presented::{ForeignLogin, Link, Presented};
 use crate::clock::Millis;
 use crate::token::Id;
 
@@ -31,6 +31,9 @@ pub(super) struct Marks {
     cutoff: Option<Cutoff>,
     #[serde(skip_serializing_if = "Option::is_none")]
     overflow: Option<Cutoff>,
+    /// The latest ending of an adopted session. It judges refresh tokens that cannot be traced to a session.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    last_ending: Option<Mark>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -48,6 +51,9 @@ struct Cutoff {
     until: Millis,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     spared: Option<Id>,
+    /// The login of the spared token, whose refreshes keep an `auth_time` from before the cutoff.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    spared_login: Option<Id>,
 }
 
 impl Marks {
@@ -63,23 +69,44 @@ impl Marks {
         find(&self.seen, id).is_some()
     }
 
-    /// Whether the token's login has ended, and the user has not logged in again since.
+    pub fn link(&self, id: Id) -> Option<Ending> {
+        find(&self.links, id).map(|mark| mark.why)
+    }
+
+    pub fn last_ending(&self) -> Option<&Mark> {
+        self.last_ending.as_ref()
+    }
+
+    /// Why the token's login has ended, unless the user has logged in again since.
     pub fn login(&self, token: &Presented) -> Option<Ending> {
-        let Origin::Foreign { link: Some(link), auth_time } = token.origin else { return None };
+        let login = token.foreign()?;
+        if let Some(why) = login.copied_session.and_then(|session| self.session(session)) {
+            return Some(why);
+        }
+        if let (None, Some(why)) = (login.sid(), login.lasting_name().and_then(|name| self.link(name))) {
+            return Some(why);
+        }
+        let link = login.link?;
         let mark = find(&self.links, link.id())?;
         // A provider keeps `sid` when it refreshes, so only `auth_time` shows a new login. Some systems
-        // give all of a user's tokens one `jti`, and a session that merely idled out bars nothing newer.
+        // give all of a user's tokens one `jti`, and a session that merely idled out refuses nothing newer.
         let logged_in_at = match (link, mark.why) {
             (Link::Jti(_), _) | (_, Ending::Expired) => token.issued_at,
-            (Link::Sid(_), _) => auth_time,
+            (Link::Sid(_), _) => login.auth_time,
         };
         logged_in_at.is_none_or(|time| time <= mark.at).then_some(mark.why)
     }
 
     pub fn is_cut_off(&self, token: &Presented) -> bool {
-        self.cutoff.is_some_and(|cutoff| {
-            cutoff.spared != Some(token.id) && token.issued_at.is_some_and(|issued| issued <= cutoff.at)
-        })
+        let (Some(cutoff), Some(login)) = (self.cutoff, token.foreign()) else { return false };
+        let is_spared = cutoff.spared == Some(token.id)
+            || (cutoff.spared_login.is_some() && cutoff.spared_login == login.lasting_name());
+        !is_spared && login.dated_at.is_some_and(|date| date <= cutoff.at)
+    }
+
+    /// The date up to which every foreign token is refused.
+    pub fn cut_off_at(&self) -> Option<Millis> {
+        self.cutoff.map(|cutoff| cutoff.at)
     }
 
     /// Whether the token could be one of those whose marks no longer fitted.
@@ -100,6 +127,14 @@ impl Marks {
         self.fold(evicted);
     }
 
+    pub fn remove_token(&mut self, id: Id) {
+        self.tokens.retain(|mark| mark.id != id);
+    }
+
+    pub fn set_last_ending(&mut self, mark: Mark) {
+        self.last_ending = Some(mark);
+    }
+
     pub fn add_link(&mut self, mark: Mark) {
         let evicted = insert(&mut self.links, mark, MAX_REVOKED);
         self.fold(evicted);
@@ -117,9 +152,15 @@ impl Marks {
     }
 
     /// Revokes every foreign token issued up to `at`, but for `spared`.
-    pub fn cut_off(&mut self, at: Millis, until: Millis, spared: Option<Id>) {
-        let old = self.cutoff.unwrap_or(Cutoff { at, until, spared });
-        self.cutoff = Some(Cutoff { at: at.max(old.at), until: until.max(old.until), spared });
+    pub fn cut_off(&mut self, at: Millis, until: Millis, spared: Option<&Presented>) {
+        let spared_login = spared.and_then(Presented::foreign).and_then(ForeignLogin::lasting_name);
+        let spared = spared.map(|token| token.id);
+        let mut cutoff = Cutoff { at, until, spared, spared_login };
+        if let Some(old) = self.cutoff {
+            cutoff.at = at.max(old.at);
+            cutoff.until = until.max(old.until);
+        }
+        self.cutoff = Some(cutoff);
         // A full list may have lost some. They expire no later than those that came after them.
         let latest = self.seen.iter().max_by_key(|mark| mark.until).filter(|_| self.seen.len() == MAX_SEEN);
         self.fold(latest.map(|mark| Mark { at: 0, ..*mark }));
@@ -133,18 +174,21 @@ impl Marks {
             marks.retain(|mark| now < mark.until);
         }
         self.cutoff.take_if(|cutoff| now >= cutoff.until);
+        self.last_ending.take_if(|mark| now >= mark.until);
         self.overflow.take_if(|cutoff| now >= cutoff.until);
     }
 
     pub fn expires_at(&self) -> Millis {
-        let marks =
-            [&self.sessions, &self.tokens, &self.links, &self.seen].into_iter().flatten().map(|mark| mark.until);
-        marks.chain(self.cutoff.iter().chain(&self.overflow).map(|cutoff| cutoff.until)).max().unwrap_or_default()
+        let lists = [&self.sessions, &self.tokens, &self.links, &self.seen];
+        let marks = lists.into_iter().flatten().chain(&self.last_ending).map(|mark| mark.until);
+        let cutoffs = self.cutoff.iter().chain(&self.overflow).map(|cutoff| cutoff.until);
+        marks.chain(cutoffs).max().unwrap_or_default()
     }
 
     fn fold(&mut self, evicted: Option<Mark>) {
         let Some(mark) = evicted else { return };
-        let cutoff = self.overflow.get_or_insert(Cutoff { at: mark.at, until: mark.until, spared: None });
+        let cutoff =
+            self.overflow.get_or_insert(Cutoff { at: mark.at, until: mark.until, spared: None, spared_login: None });
         cutoff.at = cutoff.at.max(mark.at);
         cutoff.until = cutoff.until.max(mark.until);
     }

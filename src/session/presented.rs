@@ -1,15 +1,17 @@
 //! An access token as the rules see it, after its signature has been checked.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use crate::clock::{MINUTE, Millis};
-use crate::config::Policy;
+use crate::config::{Policy, Trust};
 use crate::token::Id;
 
 /// How long a mark outlives the last moment at which its token could be accepted.
 pub const MARK_MARGIN: Millis = 5 * MINUTE;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Presented {
     /// A digest of what was signed.
     pub id: Id,
@@ -19,23 +21,36 @@ pub struct Presented {
     /// From then on nothing accepts the token as it is, so marks against it can go.
     pub forget_at: Millis,
     pub origin: Origin,
+    /// False if its issuer has `renew = "never"`.
+    pub is_renewable: bool,
+    /// A digest of those of its claims that its policy's recheck sets.
+    pub rechecked_claims: Option<Id>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Origin {
     /// With no generation, the token was made for an upstream and is never renewed.
     Own {
         session: Id,
         generation: Option<u32>,
     },
-    Foreign {
-        link: Option<Link>,
-        auth_time: Option<Millis>,
-    },
+    Foreign(ForeignLogin),
 }
 
-/// What ties an issuer's tokens to one login: a digest of `sid`, else of `jti`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+/// What an issuer's token says about the login that it comes from.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ForeignLogin {
+    pub issuer: Arc<Trust>,
+    pub link: Option<Link>,
+    pub auth_time: Option<Millis>,
+    /// The date by which a revocation of everything judges the token.
+    pub dated_at: Option<Millis>,
+    /// The session whose stamp the app copied into this token from one of ours.
+    pub copied_session: Option<Id>,
+}
+
+/// What ties an issuer's tokens to one login: a digest of its session claim, else of `jti`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Link {
     Sid(Id),
@@ -50,19 +65,38 @@ impl Link {
     }
 }
 
+impl ForeignLogin {
+    pub fn sid(&self) -> Option<Id> {
+        match self.link {
+            Some(Link::Sid(id)) => Some(id),
+            _ => None,
+        }
+    }
+
+    /// A name that the login keeps across refreshes at its issuer, if its tokens have one.
+    pub(super) fn lasting_name(&self) -> Option<Id> {
+        self.sid().or_else(|| Some(name_by_auth_time(&self.issuer.name, self.auth_time?)))
+    }
+}
+
+pub(super) fn name_by_auth_time(issuer: &str, auth_time: Millis) -> Id {
+    Id::of(&[b"auth_time", issuer.as_bytes(), &auth_time.to_be_bytes()])
+}
+
 impl Presented {
-    pub fn link(&self) -> Option<Link> {
-        match self.origin {
-            Origin::Foreign { link, .. } => link,
+    pub fn foreign(&self) -> Option<&ForeignLogin> {
+        match &self.origin {
+            Origin::Foreign(login) => Some(login),
             Origin::Own { .. } => None,
         }
     }
 
+    pub fn link(&self) -> Option<Link> {
+        self.foreign()?.link
+    }
+
     pub fn auth_time(&self) -> Option<Millis> {
-        match self.origin {
-            Origin::Foreign { auth_time, .. } => auth_time,
-            Origin::Own { .. } => None,
-        }
+        self.foreign()?.auth_time
     }
 
     pub fn is_expired(&self, now: Millis) -> bool {
@@ -70,9 +104,8 @@ impl Presented {
     }
 
     pub fn is_due(&self, policy: &Policy, now: Millis) -> bool {
-        self.expires_at.is_some_and(|expires_at| {
-            let lifetime = self.issued_at.map_or(policy.access_ttl.ms(), |issued_at| (expires_at - issued_at).max(0));
-            expires_at - now <= policy.renewal_window(lifetime)
-        })
+        let Some(expires_at) = self.expires_at else { return false };
+        let lifetime = self.issued_at.map_or(policy.access_ttl.ms(), |issued_at| (expires_at - issued_at).max(0));
+        expires_at - now <= policy.renewal_window(lifetime)
     }
 }

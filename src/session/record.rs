@@ -1,11 +1,16 @@
 //! One user's sessions and revocations, as stored. Field names are the stored format.
+//!
+//! A release that reads only format 1 drops the fields that it does not know. So each field that it lacks is either
+//! safe to lose, or makes `needs_format_2` true.
+
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::codes::Codes;
 use super::grant::{Grant, token_life};
 use super::marks::Marks;
-use super::presented::{Link, Origin, Presented};
+use super::presented::{Link, MARK_MARGIN, Origin, Presented};
 use super::window::Window;
 use crate::clock::Millis;
 use crate::config::Policy;
@@ -34,7 +39,10 @@ pub struct Session {
     pub dpop_key: Option<String>,
     /// Orders competing logins. For an adopted session it is the issuer's time, not ours.
     pub login_at: Millis,
-    /// `max_lifetime` after the opening. Nothing moves it.
+    /// The start of `max_lifetime` for an adopted session. For any other it is `login_at`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) opened_at: Option<Millis>,
+    /// `max_lifetime` after the opening. Only a change of the policy moves it.
     pub ends_at: Millis,
     pub active_at: Millis,
     pub idles_at: Millis,
@@ -46,15 +54,45 @@ pub struct Session {
     pub(super) recoveries: u32,
     #[serde(default, skip_serializing_if = "is_default")]
     pub(super) minute: Window,
-    /// Kept only for the dual schemes. Elsewhere a successor takes its claims from the token presented.
+    /// Kept under the dual schemes, and once the issuer has given an adopted session a later token.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub claims: Option<Claims>,
+    pub claims: Option<Arc<Claims>>,
     /// The foreign tokens that stand for this session, oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(super) adopted: Vec<Adopted>,
     /// The provider's login that was exchanged for this session.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) exchanged: Option<Link>,
+    /// The name of the issuer whose token began the session.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub issuer: Option<String>,
+    /// The `auth_time` of an adopted login.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) auth_time: Option<Millis>,
+    /// The gateway saw the app issue this session's tokens, and so knows its refresh tokens.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(super) is_observed: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub recheck: RecheckState,
+}
+
+/// What the app last said about a session, under a policy with `recheck`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct RecheckState {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) passed_at: Option<Millis>,
+    /// Set while the next request must recheck first.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub asked_at: Option<Millis>,
+    /// The last attempt got no answer.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(super) is_put_off: bool,
+    /// The value of each mapped claim, with `null` for one that the app has removed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub claims: Option<Arc<Claims>>,
+    /// A digest of `claims`, to compare with a token's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub digest: Option<Id>,
 }
 
 /// The session's one current credential.
@@ -68,7 +106,7 @@ pub struct Generation {
     pub(super) used_at: Option<Millis>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) recovered_at: Option<Millis>,
-    /// The key of its refresh token, so that the text stays the same across a key rotation.
+    /// The key that signed it. A refresh token keeps that key, so that its text stays the same across a key rotation.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) key: Option<String>,
 }
@@ -87,6 +125,9 @@ pub(super) struct Adopted {
     pub generation: u32,
     pub issued_at: Millis,
     pub forget_at: Millis,
+    /// The issuer gave it later in the session, and it has not been traded for a successor. No successor supersedes it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_untraded: bool,
 }
 
 impl Record {
@@ -103,11 +144,21 @@ impl Record {
         sessions.chain([self.marks.expires_at(), self.codes.expires_at()]).max().unwrap_or_default()
     }
 
+    /// Whether the record holds something that a release which reads only format 1 must not drop.
+    pub fn needs_format_2(&self) -> bool {
+        let has_new_state = |session: &Session| session.is_observed || !is_default(&session.recheck);
+        self.sessions.iter().any(has_new_state) || self.marks.last_ending().is_some()
+    }
+
+    pub fn session_holding(&self, token: &Presented) -> Option<Id> {
+        self.holder(token).map(|(index, _)| self.sessions[index].id)
+    }
+
     /// The index of the session that a token stands for, and the token's generation in it.
     pub(super) fn holder(&self, token: &Presented) -> Option<(usize, Option<u32>)> {
         self.sessions.iter().enumerate().find_map(|(index, session)| match token.origin {
             Origin::Own { session: id, generation } => (session.id == id).then_some((index, generation)),
-            Origin::Foreign { .. } => {
+            Origin::Foreign(_) => {
                 session.adopted.iter().find(|held| held.id == token.id).map(|held| (index, Some(held.generation)))
             }
         })
@@ -124,6 +175,9 @@ impl Session {
             expires_at: self.current.expires_at,
             ends_at: self.ends_at,
             key: self.current.key.clone(),
+            issuer: self.issuer.clone(),
+            claims: self.claims.clone(),
+            rechecked_claims: self.recheck.claims.clone(),
         }
     }
 
@@ -152,6 +206,15 @@ impl Session {
         self.adopted.iter().any(|held| held.link == Some(link))
     }
 
+    pub(super) fn has_sid(&self) -> bool {
+        self.adopted.iter().any(|held| matches!(held.link, Some(Link::Sid(_))))
+    }
+
+    /// The `iat` of the issuer's newest token.
+    pub fn newest_adopted_at(&self) -> Option<Millis> {
+        self.adopted.last().map(|newest| newest.issued_at)
+    }
+
     pub(super) fn is_activity_due(&self, policy: &Policy, now: Millis) -> bool {
         now - self.active_at >= policy.idle_timeout() / 10
     }
@@ -160,7 +223,7 @@ impl Session {
     pub(super) fn note_activity(&mut self, policy: &Policy, now: Millis) {
         let idle = policy.idle_timeout();
         self.active_at = self.active_at.max(now);
-        self.idles_at = self.idles_at.max(now + idle + idle / 10);
+        self.idles_at = self.idles_at.max(self.active_at + idle + idle / 10);
     }
 }
 
@@ -172,5 +235,11 @@ impl Generation {
     pub(super) fn new(number: u32, key: Option<String>, policy: &Policy, ends_at: Millis, now: Millis) -> Self {
         let (issued_at, expires_at) = token_life(policy, ends_at, now);
         Self { number, rotated_at: now, issued_at, expires_at, used_at: None, recovered_at: None, key }
+    }
+}
+
+impl Adopted {
+    pub fn expires_at(&self, policy: &Policy) -> Millis {
+        self.forget_at - MARK_MARGIN - policy.leeway
     }
 }

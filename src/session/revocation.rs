@@ -1,13 +1,28 @@
 //! Ending a token, a session, a login at the provider, or everything that a user has.
 
 use super::change::Change;
-use super::check::GenerationAge;
 use super::denial::{Denial, Ending};
+use super::generations::GenerationAge;
 use super::marks::Mark;
-use super::presented::{Link, Origin, Presented};
+use super::presented::{Link, Presented};
 use crate::clock::{Millis, SECOND, whole_second};
 use crate::config::Policy;
 use crate::token::Id;
+
+/// The caller of a revocation that ends only the other devices.
+#[derive(Clone, Copy, Default)]
+pub struct Spared<'a> {
+    pub token: Option<&'a Presented>,
+    pub session: Option<Id>,
+}
+
+/// Refuses the foreign tokens that have been issued so far.
+#[derive(Clone, Copy)]
+pub struct ForeignCutoff {
+    /// By the store's clock, so that a node whose own is behind misses no token.
+    pub now: Millis,
+    pub lasts: Millis,
+}
 
 impl Change<'_> {
     /// Gives whether there was such a session.
@@ -24,7 +39,7 @@ impl Change<'_> {
         leeway: Millis,
     ) -> Result<(), Denial> {
         match self.record.check(token, device, policy, leeway, self.now) {
-            Ok(_) | Err(Denial::TooOften { .. }) => {}
+            Ok(_) | Err(Denial::TooOften { .. } | Denial::RecheckPutOff) => {}
             Err(Denial::TokenExpired) if self.is_recent(token, policy) => {}
             Err(denial) => return Err(denial),
         }
@@ -37,7 +52,10 @@ impl Change<'_> {
     /// its successors would live on. Only `by_operator` does an outdated token have that power.
     /// Gives whether the token was still of any use.
     pub fn revoke_token(&mut self, token: &Presented, policy: Option<&Policy>, by_operator: bool) -> bool {
-        let is_live = self.record.live_holder(token, policy, self.now).is_ok();
+        let is_live = match self.record.live_holder(token, policy, self.now) {
+            Ok(None) => self.record.check_newcomer(token, None, policy, self.now).is_ok(),
+            held => held.is_ok(),
+        };
         if policy.is_none_or(|policy| policy.scheme.has_refresh_token()) {
             if is_live {
                 self.mark_revoked(token, Ending::TokenRevoked);
@@ -51,21 +69,35 @@ impl Change<'_> {
         may_end && is_live
     }
 
-    /// Ends every session but the caller's, and gives how many. With `foreign_for`, foreign tokens issued up
-    /// to the end of this second are refused for that long: `iat` is no finer.
-    pub fn revoke_all(&mut self, spared: Option<&Presented>, foreign_for: Option<Millis>) -> usize {
-        let kept = spared.and_then(|token| self.record.holder(token)).map(|(index, _)| self.record.sessions[index].id);
+    /// The app has been asked to log out with this token. Whichever of the session's tokens it is, the session ends.
+    pub fn observe_logout(&mut self, token: &Presented, policy: Option<&Policy>) {
+        let is_of_no_use = self.record.holder(token).is_none() && !self.is_unmet(token, policy);
+        if !is_of_no_use {
+            self.end_family(token, policy, if policy.is_some() { Ending::Logout } else { Ending::TokenRevoked });
+        }
+    }
+
+    /// Ends the sessions that began with a token of one of these issuers.
+    pub fn end_issuers(&mut self, names: &[String]) {
+        self.end_where(Ending::Revoked, |session| session.issuer.as_ref().is_some_and(|issuer| names.contains(issuer)));
+    }
+
+    /// Ends every session but the spared one, and gives how many.
+    pub fn revoke_all(&mut self, spared: Spared<'_>, foreign: Option<ForeignCutoff>) -> usize {
+        let kept = spared.session.or(spared.token.and_then(|token| self.record.session_holding(token)));
         let ended = self.end_where(Ending::Revoked, |session| Some(session.id) != kept);
-        if let Some(span) = foreign_for {
-            let at = whole_second(self.now) + SECOND - 1;
-            self.record.marks.cut_off(at, at + span, spared.map(|token| token.id));
+        if let Some(ForeignCutoff { now, lasts }) = foreign {
+            // `iat` counts whole seconds, so the rest of this one is covered too.
+            let at = whole_second(now) + SECOND - 1;
+            self.record.marks.cut_off(at, at + lasts, spared.token);
         }
         ended
     }
 
     /// The provider says that one of its logins is over.
     pub fn end_login(&mut self, link: Link, remember_for: Millis) {
-        // A later login on the same device continued the session. Its tokens are let go, to open one of their own.
+        // In a session of format 1 a later login on the same device may have continued an earlier one. Its tokens are
+        // let go, to open a session of their own.
         for session in self.record.sessions.iter_mut().filter(|session| session.has_link(link)) {
             let newest = session.adopted.last().and_then(|newest| newest.link);
             let later = newest.filter(|newest| matches!(newest, Link::Sid(_)) && *newest != link);
@@ -87,6 +119,9 @@ impl Change<'_> {
             return false;
         };
         let session = &self.record.sessions[index];
+        if session.holds_untraded(token, policy, self.now) {
+            return true;
+        }
         let outdated = token.is_expired(self.now - policy.leeway)
             && (generation.is_none_or(|number| number.saturating_add(1) < session.current.number)
                 || !session.renews_when_expired(token));
@@ -98,26 +133,29 @@ impl Change<'_> {
     /// A foreign token that is still good and that no session holds yet.
     fn is_unmet(&self, token: &Presented, policy: Option<&Policy>) -> bool {
         let leeway = policy.map_or(0, |policy| policy.leeway);
-        self.record.live_holder(token, policy, self.now) == Ok(None) && !token.is_expired(self.now - leeway)
+        self.record.live_holder(token, policy, self.now) == Ok(None)
+            && self.record.check_newcomer(token, None, policy, self.now).is_ok()
+            && !token.is_expired(self.now - leeway)
     }
 
     /// The token, and the session that it stands for or would continue.
     fn end_family(&mut self, token: &Presented, policy: Option<&Policy>, why: Ending) {
-        let holder = self.record.holder(token).map(|(index, _)| self.record.sessions[index].id);
-        self.end_where(why, |session| {
-            Some(session.id) == holder || token.link().is_some_and(|link| session.has_link(link))
-        });
-        if holder.is_none() && matches!(token.origin, Origin::Foreign { .. }) {
-            self.mark_revoked(token, why);
-            // As if it had been adopted first.
-            if let (Some(Link::Sid(id)), Some(policy)) = (token.link(), policy) {
-                let until = token.forget_at.max(self.now + policy.max_lifetime.ms());
-                self.record.marks.add_link(Mark { id, why, at: self.now, until });
-            }
+        let holder = self.record.holder(token).map(|(index, _)| index);
+        let continued = policy.and_then(|policy| self.record.continued_by(token, None, policy, self.now));
+        if let Some(index) = holder.or(continued) {
+            self.end(index, why);
+        }
+        let (None, Some(login)) = (holder, token.foreign()) else { return };
+        self.mark_revoked(token, why);
+        // As if it had been adopted first.
+        if let (Some(id), Some(policy)) = (login.lasting_name(), policy) {
+            let until = token.forget_at.max(self.now + policy.max_lifetime.ms());
+            self.record.marks.add_link(Mark { id, why, at: self.now, until });
         }
     }
 
-    fn mark_revoked(&mut self, token: &Presented, why: Ending) {
+    /// Refuses this one token, and ends no session.
+    pub fn mark_revoked(&mut self, token: &Presented, why: Ending) {
         if self.now < token.forget_at {
             let at = token.issued_at.unwrap_or(self.now);
             self.record.marks.add_token(Mark { id: token.id, why, at, until: token.forget_at });

@@ -1,11 +1,11 @@
 //! From one generation to the next, for every stateful scheme.
 
 use super::change::Change;
-use super::check::GenerationAge;
 use super::denial::{Denial, Ending};
 use super::event::{Anomaly, Event};
+use super::generations::GenerationAge;
 use super::grant::Grant;
-use super::presented::{MARK_MARGIN, Presented};
+use super::presented::Presented;
 use super::record::{Fading, Generation, Session};
 use crate::clock::{MINUTE, Millis};
 use crate::config::{Policy, Scheme};
@@ -53,30 +53,37 @@ impl Change<'_> {
         if policy.scheme.has_refresh_token() {
             return Err(Denial::WrongScheme);
         }
-        let session = &mut self.record.sessions[index];
+        if !token.is_renewable {
+            return Err(Denial::NeverRenewed);
+        }
+        let session = &self.record.sessions[index];
         let age = session.age_of(generation);
         let owed = age == GenerationAge::Previous && session.owes_successor(device, policy, now);
         if age != GenerationAge::Current && !owed {
             return Err(Denial::Ended(Ending::Superseded));
         }
-        let outlives_exp =
-            policy.scheme == Scheme::Sliding && (policy.keep_client_token || session.renews_when_expired(token));
+        let outlives_exp = match policy.scheme {
+            Scheme::Sliding => policy.keep_client_token || session.renews_when_expired(token),
+            _ => session.recheck.is_put_off,
+        };
         if token.is_expired(now - policy.leeway) && !outlives_exp {
             return Err(Denial::TokenExpired);
         }
         if policy.keep_client_token {
-            return Ok(self.reissue(index, policy));
+            return self.reissue(index, policy);
         }
-        if !owed {
-            session.note_use(generation, policy, now);
-            return self.rotate(index, None, policy);
+        let grant = if owed {
+            let is_recovery = !session.is_in_grace(policy, now);
+            let replaces = token.expires_at.filter(|_| token.is_due(policy, now));
+            self.hand_out_again(index, replaces, is_recovery, policy)?
+        } else {
+            self.record.sessions[index].note_use(generation, policy, now);
+            self.rotate(index, Some(token), policy)?
+        };
+        for held in self.record.sessions[index].adopted.iter_mut().filter(|held| held.id == token.id) {
+            held.is_untraded = false;
         }
-        if !session.is_in_grace(policy, now) {
-            // A new grace, or a second tab that retries too is refused once the first uses the successor.
-            session.current.recovered_at = Some(now);
-            self.events.push(Event::Recovered { session: session.id });
-        }
-        Ok(session.hand_out_again(token.expires_at.filter(|_| token.is_due(policy, now)), policy, now))
+        Ok(grant)
     }
 
     /// A refresh token for its successor: `dual` and `dual-bound`.
@@ -102,26 +109,26 @@ impl Change<'_> {
         }
 
         let age = session.age_of(Some(refresh.generation));
-        if refresh.generation <= session.current.number && now >= session.current.rotated_at + policy.refresh_ttl.ms() {
+        let is_expired = now >= session.current.rotated_at + policy.refresh_ttl.ms() && !session.recheck.is_put_off;
+        if refresh.generation <= session.current.number && is_expired {
             return Err(Denial::TokenExpired);
         }
         match age {
             GenerationAge::Current => {
                 session.note_use(Some(refresh.generation), policy, now);
-                self.rotate(index, Some(refresh.key.to_owned()), policy)
+                self.sign_with(Some(refresh.key));
+                self.rotate(index, None, policy)
             }
             GenerationAge::Previous if session.is_in_grace(policy, now) => {
-                Ok(session.hand_out_again(None, policy, now))
+                self.hand_out_again(index, None, false, policy)
             }
             GenerationAge::Previous
                 if session.owes_successor(refresh.device, policy, now)
                     && session.recoveries < policy.max_recoveries =>
             {
-                session.recoveries += 1;
-                // A new grace, so that tabs which retry together spend one recovery.
-                session.current.recovered_at = Some(now);
-                self.events.push(Event::Recovered { session: session.id });
-                Ok(session.hand_out_again(None, policy, now))
+                let grant = self.hand_out_again(index, None, true, policy)?;
+                self.record.sessions[index].recoveries += 1;
+                Ok(grant)
             }
             _ => {
                 self.end(index, Ending::Reused);
@@ -133,19 +140,47 @@ impl Change<'_> {
     /// Another token, for a step-up. No credential that exists already yields it.
     pub fn elevate(&mut self, token: &Presented, policy: &Policy) -> Result<Grant, Denial> {
         let (index, generation) = self.record.live_holder(token, Some(policy), self.now)?.ok_or(Denial::NoSession)?;
-        let grant = self.reissue(index, policy);
+        if !token.is_renewable {
+            return Err(Denial::NeverRenewed);
+        }
+        let grant = self.reissue(index, policy)?;
         // It comes with no refresh token, so its use must not pass for the arrival of a successor that was lost.
         let kept = generation.filter(|_| policy.scheme.has_refresh_token());
         Ok(Grant { generation: kept.unwrap_or(grant.generation), ..grant })
     }
 
-    fn reissue(&mut self, index: usize, policy: &Policy) -> Grant {
+    /// A token of the current generation that starts now.
+    fn reissue(&mut self, index: usize, policy: &Policy) -> Result<Grant, Denial> {
+        self.require_recheck(index, None, policy)?;
         let session = &mut self.record.sessions[index];
         session.note_activity(policy, self.now);
-        session.grant().dated(policy, self.now)
+        Ok(session.grant().dated(policy, self.now))
     }
 
-    fn rotate(&mut self, index: usize, key: Option<String>, policy: &Policy) -> Result<Grant, Denial> {
+    /// The current generation once more, with a new `exp` if its own has become useless.
+    fn hand_out_again(
+        &mut self,
+        index: usize,
+        replaces: Option<Millis>,
+        is_recovery: bool,
+        policy: &Policy,
+    ) -> Result<Grant, Denial> {
+        if self.record.sessions[index].is_successor_stale(replaces, self.now) {
+            let fresh = self.reissue(index, policy)?;
+            let current = &mut self.record.sessions[index].current;
+            current.issued_at = fresh.issued_at;
+            current.expires_at = fresh.expires_at;
+        }
+        let session = &mut self.record.sessions[index];
+        if is_recovery {
+            // A new grace, so that tabs which retry together all get the successor and count as one recovery.
+            session.current.recovered_at = Some(self.now);
+            self.events.push(Event::Recovered { session: session.id });
+        }
+        Ok(session.grant())
+    }
+
+    fn rotate(&mut self, index: usize, traded: Option<&Presented>, policy: &Policy) -> Result<Grant, Denial> {
         let now = self.now;
         let session = &mut self.record.sessions[index];
         if let Err(denial) = session.check_refresh_limits(policy, now) {
@@ -155,6 +190,9 @@ impl Change<'_> {
             }
             return Err(denial);
         }
+        self.require_recheck(index, traded, policy)?;
+        let session = &mut self.record.sessions[index];
+        session.opened_at = session.opened_at().filter(|_| session.is_adopted());
         session.fading.retain(|old| now < old.until);
         let fades_at = session.previous_ends_at(policy).filter(|end| now < *end && !policy.scheme.has_refresh_token());
         if let (Some(until), Some(generation)) = (fades_at, session.current.number.checked_sub(1)) {
@@ -164,10 +202,14 @@ impl Change<'_> {
 
         let interval = (now - session.current.rotated_at).max(0);
         self.events.push(Event::Rotated { session: session.id, interval });
-        // An adopted token was issued elsewhere, so its session's age says nothing of its own.
-        if interval < policy.access_ttl.ms() / 10 && !(session.is_adopted() && session.current.number == 0) {
+        // An adopted token was issued elsewhere, so its session's age says nothing of its own. A change of claims
+        // is the gateway's own reason to renew.
+        let has_cause = (session.is_adopted() && session.current.number == 0)
+            || traded.is_some_and(|token| session.has_other_claims_than(token));
+        if interval < policy.access_ttl.ms() / 10 && !has_cause {
             self.events.push(Event::Anomaly { session: session.id, kind: Anomaly::Early });
         }
+        let key = self.signing_key.clone();
         session.current = Generation::new(session.current.number + 1, key, policy, session.ends_at, now);
         session.minute.add(MINUTE, now);
         session.note_activity(policy, now);
@@ -176,20 +218,11 @@ impl Change<'_> {
 }
 
 impl Session {
-    fn hand_out_again(&mut self, replaces: Option<Millis>, policy: &Policy, now: Millis) -> Grant {
-        if self.is_successor_stale(replaces, now) {
-            let fresh = self.grant().dated(policy, now);
-            (self.current.issued_at, self.current.expires_at) = (fresh.issued_at, fresh.expires_at);
-            self.note_activity(policy, now);
-        }
-        self.grant()
-    }
-
     /// A successor that comes into use supersedes no foreign token that was issued after it and is not yet due.
     fn spare_later_logins(&mut self, policy: &Policy, now: Millis) {
         let (number, rotated_at) = (self.current.number, self.current.rotated_at);
         for held in &mut self.adopted {
-            let expires_at = held.forget_at - MARK_MARGIN - policy.leeway;
+            let expires_at = held.expires_at(policy);
             if held.issued_at > rotated_at && now < expires_at - policy.renewal_window(expires_at - held.issued_at) {
                 held.generation = number;
             }

@@ -7,8 +7,9 @@ use super::change::Change;
 use super::denial::{Denial, Ending};
 use super::grant::Grant;
 use super::login::Login;
-use super::presented::{Link, MARK_MARGIN, Origin, Presented};
+use super::presented::{ForeignLogin, Link, MARK_MARGIN, Origin, Presented};
 use super::record::Record;
+use super::revocation::Spared;
 use super::rotation::Refresh;
 use crate::clock::{MINUTE, Millis, SECOND};
 use crate::config::{Config, Policy, Scheme, Source};
@@ -35,6 +36,8 @@ pub fn access_token(grant: &Grant) -> Presented {
         expires_at: Some(grant.expires_at),
         forget_at: grant.expires_at + 30 * SECOND + MARK_MARGIN,
         origin: Origin::Own { session: grant.session, generation: Some(grant.generation) },
+        is_renewable: true,
+        rechecked_claims: None,
     }
 }
 
@@ -55,14 +58,16 @@ pub fn trade(change: &mut Change<'_>, held: &Grant, device: Option<Id>, policy: 
     }
 }
 
-fn foreign_token(name: usize, issued_at: Millis, life: Millis) -> Presented {
-    let (expires_at, origin) = (issued_at + life, Origin::Foreign { link: Some(Link::Jti(id(name))), auth_time: None });
+pub fn foreign_token(name: usize, issued_at: Millis, life: Millis) -> Presented {
+    let login = ForeignLogin { link: Some(Link::Jti(id(name))), dated_at: Some(issued_at), ..Default::default() };
     Presented {
         id: id(name),
         issued_at: Some(issued_at),
-        expires_at: Some(expires_at),
-        forget_at: expires_at + MARK_MARGIN,
-        origin,
+        expires_at: Some(issued_at + life),
+        forget_at: issued_at + life + MARK_MARGIN,
+        origin: Origin::Foreign(login),
+        is_renewable: true,
+        rechecked_claims: None,
     }
 }
 
@@ -133,7 +138,7 @@ impl World {
                 self.live[index] = Some(Device { held, active_at: now, awaits_reply: false });
             }
             (Step::RevokeAll, _) => {
-                Change::begin(&mut self.record, now).revoke_all(None, None);
+                Change::begin(&mut self.record, now).revoke_all(Spared::default(), None);
                 self.end(|_| true);
             }
             (_, None) => {}

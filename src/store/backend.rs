@@ -6,6 +6,7 @@ use async_trait::async_trait;
 
 use super::error::StoreError;
 use super::key::StoreKey;
+use crate::clock::Millis;
 
 /// Random, so a version never comes back and a stale writer can never match.
 pub type Version = u64;
@@ -49,4 +50,27 @@ pub trait Backend: Send + Sync {
     /// Writes atomically if the stored version is the expected one, and answers once that is durable.
     /// Sending the same swap twice succeeds twice and writes once.
     async fn swap(&self, key: &StoreKey, swap: Swap) -> Result<bool, StoreError>;
+
+    /// Some of the keys that start with `prefix`. A key that exists from the first call to the last is in some page,
+    /// and may be in several. An empty cursor starts.
+    async fn scan(&self, prefix: &str, cursor: &str) -> Result<Page, StoreError>;
+
+    /// The clock of the server that holds `key`, if that is another machine's and it tells.
+    async fn time(&self, _key: &StoreKey) -> Option<Millis> {
+        None
+    }
+
+    /// Whether a node that reads only format 1 may be using the store too.
+    fn may_have_older_nodes(&self) -> bool {
+        false
+    }
+}
+
+/// About how many keys a page has.
+pub const PAGE_SIZE: u32 = 200;
+
+pub struct Page {
+    pub names: Vec<String>,
+    /// `None` on the last page.
+    pub next: Option<String>,
 }

@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Mutex;
 
-use super::backend::{Backend, Swap, Versioned, Write};
+use super::backend::{Backend, Page, Swap, Versioned, Write};
 use super::cache::{Cache, Cached};
 use super::document::{self, Document};
 use super::error::StoreError;
-use super::key::StoreKey;
+use super::key::{StoreKey, USER_PREFIX};
 use super::redis::backend::Redis;
 use super::sqlite::backend::Sqlite;
 use super::sqlite::file::inspect_file;
@@ -134,6 +134,22 @@ impl Store {
             }
         })
         .await
+    }
+
+    /// One page of the users who have a record. An empty cursor starts.
+    pub async fn users(&self, cursor: &str) -> Result<Page, StoreError> {
+        let page = self.bounded(self.backend.scan(USER_PREFIX, cursor)).await?;
+        Ok(Page { names: page.names.iter().filter_map(|name| StoreKey::subject_of(name)).collect(), next: page.next })
+    }
+
+    /// The one clock that all nodes share. It falls back to this node's own.
+    pub async fn time(&self, key: &StoreKey) -> Millis {
+        let time = tokio::time::timeout(self.timeout, self.backend.time(key)).await;
+        time.ok().flatten().unwrap_or_else(clock::now)
+    }
+
+    pub fn may_have_older_nodes(&self) -> bool {
+        self.backend.may_have_older_nodes()
     }
 
     /// True for the one caller in the fleet that is first to claim `key` within `ttl`.

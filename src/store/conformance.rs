@@ -17,7 +17,7 @@ use super::key::StoreKey;
 use super::lease::Leases;
 use crate::clock::{self, Millis};
 use crate::config::{Config, Source};
-use crate::session::{Change, Record};
+use crate::session::{Change, ForeignCutoff, Record, Spared};
 use crate::telemetry::Metrics;
 use crate::token::Id;
 
@@ -130,7 +130,9 @@ async fn a_write_on_one_node_voids_the_cache_of_both(a: &Store, b: &Store) {
             node.user(&key, None).await.unwrap();
             assert!(node.cached_user(&key, Instant::now()).is_some());
         }
-        let revoke = |record: &mut Record, now| Change::begin(record, now).revoke_all(None, Some(clock::MINUTE));
+        let revoke = |record: &mut Record, now| {
+            Change::begin(record, now).revoke_all(Spared::default(), Some(ForeignCutoff { now, lasts: clock::MINUTE }))
+        };
         a.update(&key, Write::Revocation, revoke).await.unwrap();
         assert_ne!(a.user(&key, None).await.unwrap().record, Record::default());
         until(async || b.user(&key, None).await.unwrap().record != Record::default()).await;

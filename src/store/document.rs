@@ -9,17 +9,26 @@ use crate::clock::Millis;
 use crate::session::Record;
 use crate::token::KeySchedule;
 
-/// Raised for any change that an older release would misread, or lose when it writes the document back.
-const FORMAT: u32 = 1;
+const NEWEST_FORMAT: u32 = 2;
 
 pub trait Document: Serialize + DeserializeOwned + Default + PartialEq {
     /// `None` keeps it for ever.
     fn expires_at(&self) -> Option<Millis>;
+
+    /// The oldest format that holds all that matters of it. An older release can then share the store for as long
+    /// as no newer feature is in use, and it refuses a document that it would misread or damage.
+    fn format(&self) -> u32 {
+        1
+    }
 }
 
 impl Document for Record {
     fn expires_at(&self) -> Option<Millis> {
         Some(Record::expires_at(self))
+    }
+
+    fn format(&self) -> u32 {
+        if self.needs_format_2() { 2 } else { 1 }
     }
 }
 
@@ -29,8 +38,8 @@ impl Document for KeySchedule {
     }
 }
 
-pub(super) fn encode(document: &impl Serialize) -> Result<Vec<u8>, StoreError> {
-    let mut body = format!("{FORMAT}:").into_bytes();
+pub(super) fn encode(document: &impl Document) -> Result<Vec<u8>, StoreError> {
+    let mut body = format!("{}:", document.format()).into_bytes();
     serde_json::to_writer(&mut body, document).map_err(|_| StoreError::Damaged)?;
     Ok(body)
 }
@@ -42,8 +51,8 @@ pub(super) fn decode<D: Document>(stored: Option<&Versioned>) -> Result<D, Store
 pub fn decode_body<D: Document>(body: &[u8]) -> Result<D, StoreError> {
     let (format, json) = str::from_utf8(body).ok().and_then(|text| text.split_once(':')).ok_or(StoreError::Damaged)?;
     match format.parse() {
-        Ok(FORMAT) => serde_json::from_str(json).map_err(|_| StoreError::Damaged),
-        Ok(newer) if newer > FORMAT => Err(StoreError::NewerFormat(newer)),
+        Ok(1..=NEWEST_FORMAT) => serde_json::from_str(json).map_err(|_| StoreError::Damaged),
+        Ok(newer) if newer > NEWEST_FORMAT => Err(StoreError::NewerFormat(newer)),
         _ => Err(StoreError::Damaged),
     }
 }

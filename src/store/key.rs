@@ -18,6 +18,12 @@ impl StoreKey {
         Self(format!("{USER_PREFIX}{{{}}}", utf8_percent_encode(subject, ESCAPED)))
     }
 
+    /// The user whose record has this name.
+    pub(super) fn subject_of(name: &str) -> Option<String> {
+        let encoded = name.strip_prefix(USER_PREFIX)?.strip_prefix('{')?.strip_suffix('}')?;
+        percent_encoding::percent_decode_str(encoded).decode_utf8().ok().map(String::from)
+    }
+
     pub fn signing_keys() -> Self {
         Self(KEYS.to_owned())
     }

@@ -120,3 +120,9 @@ async fn within_timeout<T>(call: impl Future<Output = Result<T, StoreError>>) ->
         Err(_) => Err(StoreError::Unavailable("no answer in time".to_owned())),
     }
 }
+
+/// For a caller that did not get a lease. Uneven, so that two nodes which split the lock servers between them do not
+/// do so again.
+pub async fn pause_before_retry() {
+    tokio::time::sleep(Duration::from_millis(10 + u64::from(crate::token::random::<1>()[0] / 8))).await;
+}

@@ -2,5 +2,6 @@
 
 pub mod backend;
 pub mod link;
+pub mod older_nodes;
 pub mod supervisor;
 pub mod topology;

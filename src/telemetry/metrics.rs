@@ -33,6 +33,9 @@ pub struct Metrics {
     pub sessions_ended: IntCounterVec,
     pub step_ups: IntCounterVec,
     pub relayed: IntCounterVec,
+    pub observations: IntCounterVec,
+    pub rechecks: IntCounterVec,
+    pub recheck_breaker_open: IntGaugeVec,
     pub store_up: IntGauge,
     pub store_operations: IntCounterVec,
     pub store_duration: Histogram,
@@ -126,6 +129,21 @@ impl Metrics {
                 &["outcome"],
             )?,
             relayed: add.counters("relayed_refreshes_total", "Requests on refresh relay routes.", &["outcome"])?,
+            observations: add.counters(
+                "observations_total",
+                "Requests on observed routes.",
+                &["observe", "outcome"],
+            )?,
+            rechecks: add.counters(
+                "rechecks_total",
+                "Calls to a recheck URL, made or refused.",
+                &["policy", "outcome"],
+            )?,
+            recheck_breaker_open: add.gauges(
+                "recheck_breaker_open",
+                "1 while calls to a recheck URL are paused.",
+                &["policy"],
+            )?,
             store_up: add.gauge("store_up", "1 if the store answered the last call or heartbeat.")?,
             store_operations: add.counters(
                 "store_operations_total",

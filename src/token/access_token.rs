@@ -13,8 +13,11 @@ pub const STAMP_CLAIM: &str = "tokenward";
 /// Claims that describe one token, not its user. They are never carried into another.
 pub const RESERVED_CLAIMS: [&str; 7] = ["iss", "aud", "iat", "nbf", "exp", "jti", STAMP_CLAIM];
 
+/// Claims that the gateway replaces with its own, and whose values from the login a route's rules go on judging.
+pub const LOGIN_CLAIMS: [&str; 2] = ["iss", "aud"];
+
 /// What the gateway needs from a token, kept apart so that `sub` and `sid` stay as the login system wrote them.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Stamp {
     #[serde(rename = "u")]
     pub subject: String,
@@ -36,9 +39,28 @@ pub struct Stamp {
     /// Tells the JavaScript client that it must call `/auth/renew` before the token expires.
     #[serde(rename = "r", default, skip_serializing_if = "std::ops::Not::not")]
     pub must_renew: bool,
+    /// The name of the issuer whose token began the session.
+    #[serde(rename = "i", default, skip_serializing_if = "Option::is_none")]
+    pub issuer: Option<String>,
+    /// The `iss` and `aud` of an adopted login, on a successor that has the gateway's in their place.
+    #[serde(rename = "o", default, skip_serializing_if = "Option::is_none")]
+    pub login_claims: Option<Box<Claims>>,
+    /// On a same-key successor, a digest of its other claims. An app that copies the stamp into a token of its own
+    /// changes some claim, and that is how the two are told apart.
+    #[serde(rename = "h", default, skip_serializing_if = "Option::is_none")]
+    pub digest: Option<Id>,
 }
 
 impl Stamp {
+    pub fn of(claims: &Claims) -> Option<Self> {
+        serde_json::from_str(claims.get(STAMP_CLAIM)?).ok()
+    }
+
+    /// Whether this is the stamp of a same-key successor with exactly these claims.
+    pub fn belongs_to(&self, claims: &Claims) -> bool {
+        self.digest == Some(digest_without_stamp(claims))
+    }
+
     /// Follows from session and generation, so that every node names a successor alike.
     pub fn token_id(&self) -> String {
         match (self.generation, self.elevated_at) {
@@ -49,14 +71,14 @@ impl Stamp {
     }
 }
 
-pub fn access_payload(
-    carried: &Claims,
+/// A token that says that it is the gateway's.
+pub fn gateway_payload(
+    mut claims: Claims,
     stamp: &Stamp,
     signing: &Signing,
     issued_at: Millis,
     expires_at: Millis,
 ) -> Claims {
-    let mut claims = carried.clone();
     claims.remove(&RESERVED_CLAIMS);
     claims.set_if_absent("sub", &stamp.subject);
     claims.set_if_absent("sid", &stamp.session);
@@ -67,4 +89,21 @@ pub fn access_payload(
     claims.set("jti", &stamp.token_id());
     claims.set(STAMP_CLAIM, stamp);
     claims
+}
+
+/// A token as the issuer would have made it now: no claim but the stamp is added, and only the times change.
+pub fn same_key_payload(mut claims: Claims, mut stamp: Stamp, issued_at: Millis, expires_at: Millis) -> Claims {
+    for name in ["iat", "nbf"] {
+        if claims.get(name).is_some() {
+            claims.set(name, &(issued_at / SECOND));
+        }
+    }
+    claims.set("exp", &(expires_at / SECOND));
+    stamp.digest = Some(digest_without_stamp(&claims));
+    claims.set(STAMP_CLAIM, &stamp);
+    claims
+}
+
+fn digest_without_stamp(claims: &Claims) -> Id {
+    claims.digest(claims.names().filter(|name| *name != STAMP_CLAIM))
 }

@@ -10,7 +10,10 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::error::TokenError;
+use super::id::Id;
+use super::json_text::{nesting_depth, without_spacing};
 use crate::clock::Millis;
+use crate::config::ClaimRules;
 
 /// Two allocations however many claims there are, since a node caches tens of thousands of these.
 #[derive(Clone, Default)]
@@ -20,14 +23,18 @@ pub struct Claims {
     entries: Vec<Entry>,
 }
 
-/// Where in `text` a name starts, where its value starts, and where that ends.
+/// Where a claim stands in `text`.
 #[derive(Clone, Copy)]
-struct Entry(u32, u32, u32);
+struct Entry {
+    name_start: u32,
+    value_start: u32,
+    end: u32,
+}
 
 impl Entry {
     fn read(self, text: &str) -> (&str, &str) {
-        let [name, value, end] = [self.0, self.1, self.2].map(|offset| offset as usize);
-        (&text[name..value], &text[value..end])
+        let value_start = self.value_start as usize;
+        (&text[self.name_start as usize..value_start], &text[value_start..self.end as usize])
     }
 }
 
@@ -51,7 +58,7 @@ impl Times {
 
 impl Claims {
     pub fn parse(json: &[u8], max_depth: u8) -> Result<Self, TokenError> {
-        if depth(json) > max_depth.into() {
+        if nesting_depth(json) > max_depth.into() {
             return Err(TokenError::TooDeep(max_depth));
         }
         serde_json::from_slice(json)
@@ -107,6 +114,11 @@ impl Claims {
         }
     }
 
+    /// The name of the first claim that does not meet its rule.
+    pub fn first_unmet<'a>(&self, rules: &'a ClaimRules) -> Option<&'a str> {
+        rules.iter().find(|(path, rule)| !self.holds(path, &rule.0)).map(|(path, _)| path.as_str())
+    }
+
     /// Reads `scope` (RFC 9068) and `scp` (Entra ID, Okta), each as words in a string or as an array.
     pub fn has_scope(&self, scope: &str) -> bool {
         ["scope", "scp"].into_iter().any(|name| match self.text(name) {
@@ -122,11 +134,43 @@ impl Claims {
     pub fn set(&mut self, name: &str, value: &impl Serialize) {
         // Only strings, numbers and structs of them are set, and those always serialise.
         let Ok(value) = serde_json::to_string(value) else { return };
-        let entry = self.append(name, &value);
+        self.set_json(name, &value);
+    }
+
+    /// `json` must be valid JSON, such as a value that `get` or `find` gave.
+    pub fn set_json(&mut self, name: &str, json: &str) {
+        let entry = self.append(name, json);
         match self.position(name) {
             Ok(index) => self.entries[index] = entry,
             Err(index) => self.entries.insert(index, entry),
         }
+    }
+
+    /// Makes each of `names` what it is in `other`, absent if it is absent there.
+    pub fn copy_from(&mut self, other: &Self, names: &[&str]) {
+        for name in names {
+            match other.get(name) {
+                Some(json) => self.set_json(name, json),
+                None => self.remove(&[name]),
+            }
+        }
+    }
+
+    /// Lays `changes` over these claims. A name in it is a path as `find` reads it, and `null` removes a claim.
+    pub fn apply(&mut self, changes: &Self) {
+        for path in changes.names() {
+            self.replace_at(path, changes.get(path));
+        }
+    }
+
+    /// Equal for two tokens whose claims at `paths` are equal, however the JSON is spaced.
+    pub fn digest<'a>(&self, paths: impl Iterator<Item = &'a str>) -> Id {
+        let mut parts = Vec::new();
+        for path in paths {
+            parts.push(path.as_bytes().to_vec());
+            parts.push(without_spacing(self.find(path).unwrap_or_default()));
+        }
+        Id::of(&parts.iter().map(Vec::as_slice).collect::<Vec<_>>())
     }
 
     pub fn set_if_absent(&mut self, name: &str, value: &impl Serialize) {
@@ -139,9 +183,29 @@ impl Claims {
         self.entries.retain(|entry| !names.contains(&entry.read(&self.text).0));
     }
 
+    pub fn keep_only(&mut self, is_kept: impl Fn(&str) -> bool) {
+        self.entries.retain(|entry| is_kept(entry.read(&self.text).0));
+    }
+
     /// Roughly the heap memory in use, for cache budgets.
     pub fn weight(&self) -> usize {
         self.text.capacity() + self.entries.capacity() * size_of::<Entry>()
+    }
+
+    fn replace_at(&mut self, path: &str, json: Option<&str>) {
+        if self.get(path).is_none() {
+            for (dot, _) in path.match_indices('.') {
+                let (outer, inner) = (&path[..dot], &path[dot + 1..]);
+                if let Some(mut object) = self.get(outer).and_then(|raw| serde_json::from_str::<Self>(raw).ok()) {
+                    object.replace_at(inner, json);
+                    return self.set(outer, &object);
+                }
+            }
+        }
+        match json {
+            Some(json) => self.set_json(path, json),
+            None => self.remove(&[path]),
+        }
     }
 
     fn pairs(&self) -> impl Iterator<Item = (&str, &str)> {
@@ -155,7 +219,7 @@ impl Claims {
     fn append(&mut self, name: &str, value: &str) -> Entry {
         let start = self.text.len();
         self.text.extend([name, value]);
-        Entry(start as u32, (start + name.len()) as u32, self.text.len() as u32)
+        Entry { name_start: start as u32, value_start: (start + name.len()) as u32, end: self.text.len() as u32 }
     }
 }
 
@@ -166,24 +230,6 @@ fn descend<'a>(path: &str, get: &dyn Fn(&str) -> Option<&'a str>) -> Option<&'a 
             descend(&path[dot + 1..], &|name| inner.get(name).map(|raw| raw.get()).filter(|value| *value != "null"))
         })
     })
-}
-
-fn depth(json: &[u8]) -> usize {
-    let (mut depth, mut deepest, mut in_string, mut escaped) = (0usize, 0, false, false);
-    for byte in json {
-        match byte {
-            _ if escaped => escaped = false,
-            b'\\' if in_string => escaped = true,
-            b'"' => in_string = !in_string,
-            b'{' | b'[' if !in_string => {
-                depth += 1;
-                deepest = deepest.max(depth);
-            }
-            b'}' | b']' if !in_string => depth = depth.saturating_sub(1),
-            _ => {}
-        }
-    }
-    deepest
 }
 
 impl PartialEq for Claims {
@@ -266,6 +312,21 @@ mod tests {
         assert_eq!(claims.text("a.b.c.d").as_deref(), Some("7"));
         assert!(claims.holds("https://x.io/roles", &["r"]));
         assert!(claims.find("a.b").is_none() && claims.find("n").is_none());
+    }
+
+    #[test]
+    fn changes_reach_nested_claims_and_give_the_digest_of_the_changes() {
+        let mut token =
+            claims(r#"{"realm": {"roles": ["admin"], "n": 1}, "plan": "gold", "big": 1180591620717411303424}"#);
+        let changes = claims(r#"{"realm.roles": ["a b", "c"], "plan": null, "new.name": 2}"#);
+        assert_ne!(token.digest(changes.names()), changes.digest(changes.names()));
+        token.apply(&changes);
+        assert_eq!(
+            token,
+            claims(r#"{"realm":{"n":1,"roles":["a b", "c"]},"new.name":2,"big":1180591620717411303424}"#)
+        );
+        let respaced = claims(r#"{"realm":{"roles":["a b","c"]},"new.name":2}"#);
+        assert_eq!(respaced.digest(changes.names()), changes.digest(changes.names()));
     }
 
     #[test]

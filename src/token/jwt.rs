@@ -13,7 +13,7 @@ pub struct Jwt<'a> {
     pub claims: Claims,
     /// Header and payload as sent. This, not the signature's text, is the token's identity.
     pub signed: &'a str,
-    signature: Vec<u8>,
+    pub signature: Vec<u8>,
 }
 
 impl<'a> Jwt<'a> {
@@ -38,6 +38,11 @@ impl<'a> Jwt<'a> {
         let payload = decode(payload).ok_or(TokenError::Malformed("its payload is not base64url"))?;
         let signature = decode(signature).ok_or(TokenError::Malformed("its signature is not base64url"))?;
         Ok(Self { algorithm, claims: Claims::parse(&payload, max_depth)?, header, signed, signature })
+    }
+
+    /// The header as it was sent, in base64url.
+    pub fn header_text(&self) -> &'a str {
+        self.signed.split('.').next().unwrap_or_default()
     }
 
     /// The key fixes the algorithm: a token that names another one fails.

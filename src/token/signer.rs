@@ -50,7 +50,12 @@ impl Signer {
     }
 
     pub fn sign(&self, payload: &[u8]) -> Result<String, KeyError> {
-        let signed = format!("{}.{}", self.header, base64url(payload));
+        self.sign_with_header(&self.header, payload)
+    }
+
+    /// `header` is in base64url, and must name this key's algorithm.
+    pub fn sign_with_header(&self, header: &str, payload: &[u8]) -> Result<String, KeyError> {
+        let signed = format!("{header}.{}", base64url(payload));
         let message = signed.as_bytes();
         let signature = match &self.signing_key {
             SigningKey::Jsonwebtoken(key, algorithm) => {

@@ -3,14 +3,13 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use bytes::Bytes;
 use pingora_core::{Error, ErrorType};
 use pingora_http::RequestHeader;
 use pingora_load_balancing::Backend;
 use pingora_load_balancing::health_check::HealthCheck;
 
 use super::peer_template::PeerTemplate;
-use super::single_call::{call_once, connect, describe_error};
+use super::single_call::{SingleCall, connect, describe_error};
 use crate::config::{self, Upstream};
 
 const REPLY_LIMIT: usize = 1 << 20;
@@ -43,7 +42,8 @@ impl HealthProbe {
                 None => backend.addr.to_string(),
             };
             request.insert_header("Host", host)?;
-            call_once(&peer, request, Bytes::new(), REPLY_LIMIT).await.map(|(response, _)| Some(response.status))
+            let reply = SingleCall::start(&peer, request).await?.finish(REPLY_LIMIT).await?;
+            Ok(Some(reply.require_whole()?.head.status))
         };
         match tokio::time::timeout(self.config.timeout.duration(), attempt).await {
             Ok(Ok(Some(status))) if !status.is_success() => Err(format!("the health check answered {status}")),

@@ -1,4 +1,4 @@
-//! One small request to an upstream, outside the proxying of a client's.
+//! One request to an upstream whose reply the gateway reads itself.
 
 use std::sync::LazyLock;
 
@@ -17,32 +17,60 @@ pub(super) async fn connect(peer: &HttpPeer) -> Result<HttpSession> {
     Ok(CONNECTOR.get_http_session(&peer).await?.0)
 }
 
-pub async fn call_once(
-    peer: &HttpPeer,
-    request: RequestHeader,
-    body: Bytes,
-    limit: usize,
-) -> Result<(ResponseHeader, Vec<u8>)> {
-    let mut session = connect(peer).await.map_err(|error| Error::because(ErrorType::ConnectError, "", error))?;
-    session.write_request_header(Box::new(request)).await?;
-    if !body.is_empty() {
-        session.write_request_body(body, true).await?;
+/// A request that is under way on a connection of its own.
+pub struct SingleCall(HttpSession);
+
+pub struct BufferedReply {
+    pub head: ResponseHeader,
+    pub body: Vec<u8>,
+    /// Set if the body is over the limit. `body` is then only its start.
+    pub rest: Option<SingleCall>,
+}
+
+impl SingleCall {
+    /// After an error of the type `ConnectError`, nothing has been sent.
+    pub async fn start(peer: &HttpPeer, request: RequestHeader) -> Result<Self> {
+        let mut session = connect(peer).await.map_err(|error| Error::because(ErrorType::ConnectError, "", error))?;
+        session.write_request_header(Box::new(request)).await?;
+        Ok(Self(session))
     }
-    session.finish_request_body().await?;
-    let header = loop {
-        session.read_response_header().await?;
-        if let Some(header) = session.response_header().filter(|header| !header.status.is_informational()) {
-            break header.clone();
-        }
-    };
-    let mut reply = Vec::new();
-    while let Some(chunk) = session.read_response_body().await? {
-        if reply.len() + chunk.len() > limit {
-            return Err(Error::new_up(ErrorType::Custom("the reply is over limits.reply_size")));
-        }
-        reply.extend_from_slice(&chunk);
+
+    pub async fn send_body(&mut self, chunk: Bytes) -> Result<()> {
+        if chunk.is_empty() { Ok(()) } else { self.0.write_request_body(chunk, false).await }
     }
-    Ok((header, reply))
+
+    /// Ends the request, and reads the reply up to `limit` bytes of body.
+    pub async fn finish(mut self, limit: usize) -> Result<BufferedReply> {
+        // A server that has answered early may have stopped reading, and its answer still counts.
+        let _ = self.0.finish_request_body().await;
+        let head = loop {
+            self.0.read_response_header().await?;
+            if let Some(head) = self.0.response_header().filter(|head| !head.status.is_informational()) {
+                break head.clone();
+            }
+        };
+        let mut body = Vec::new();
+        while let Some(chunk) = self.read_body().await? {
+            body.extend_from_slice(&chunk);
+            if body.len() > limit {
+                return Ok(BufferedReply { head, body, rest: Some(self) });
+            }
+        }
+        Ok(BufferedReply { head, body, rest: None })
+    }
+
+    pub async fn read_body(&mut self) -> Result<Option<Bytes>> {
+        self.0.read_response_body().await
+    }
+}
+
+impl BufferedReply {
+    pub fn require_whole(self) -> Result<Self> {
+        match self.rest {
+            Some(_) => Err(Error::new_up(ErrorType::Custom("the reply is over limits.reply_size"))),
+            None => Ok(self),
+        }
+    }
 }
 
 /// The kind of failure and the system's word on it. Pingora's own context is left out: it can quote what was sent.

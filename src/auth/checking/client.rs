@@ -6,6 +6,7 @@ use crate::token::Id;
 pub struct Client<'a> {
     pub device: Option<Id>,
     pub device_type: Option<&'a str>,
+    pub user_agent: Option<&'a str>,
     pub proof: Option<ProofRequest<'a>>,
     /// The token came as `Authorization: DPoP`.
     pub dpop_scheme: bool,

@@ -5,10 +5,13 @@ use std::time::Duration;
 
 use super::verified::Verified;
 use crate::auth::lifecycle::successor::{Issued, Renewal};
-use crate::clock::{self, Millis};
+use crate::clock::Millis;
 use crate::config::Policy;
 use crate::session::Grant;
-use crate::token::Id;
+use crate::token::{Claims, Id};
+
+/// The longest that a response waits for its successor. If that is not enough, the next one carries it.
+const RESPONSE_WAIT: Duration = Duration::from_millis(20);
 
 #[derive(Clone)]
 pub struct Identity {
@@ -16,6 +19,10 @@ pub struct Identity {
     /// `None` for a foreign token that is not adopted.
     pub session: Option<SessionInfo>,
     pub renewal: Renewal,
+    /// Takes the token's place at the upstream, because it has expired or its claims have changed.
+    pub replacement: Option<Arc<Issued>>,
+    /// Set where the request must go by newer claims than its token has.
+    pub newer_claims: Option<Arc<Claims>>,
 }
 
 #[derive(Clone)]
@@ -25,43 +32,65 @@ pub struct SessionInfo {
     pub ends_at: Millis,
 }
 
-/// The longest that a response waits for its successor. If that is not enough, the next one carries it.
-const RESPONSE_WAIT: Duration = Duration::from_millis(20);
-
 impl Identity {
+    pub fn new(token: Arc<Verified>, session: Option<SessionInfo>) -> Self {
+        Self { token, session, renewal: Renewal::None, replacement: None, newer_claims: None }
+    }
+
+    pub fn claims(&self) -> &Claims {
+        self.newer_claims.as_deref().unwrap_or(&self.token.claims)
+    }
+
+    /// The claims in which rules and headers look up the claim `name`.
+    pub fn claims_with(&self, name: &str) -> &Claims {
+        self.newer_claims.as_deref().unwrap_or_else(|| self.token.claims_with(name))
+    }
+
     /// The token that the upstream gets in place of the client's.
     pub fn upstream_token(&self) -> Option<&str> {
-        match &self.renewal {
-            Renewal::ForUpstream(issued) => Some(&issued.access_token),
-            Renewal::Ready(issued) if self.token.is_ending(clock::now()) => Some(&issued.access_token),
-            _ => None,
-        }
+        self.replacement.as_ref().map(|issued| issued.access_token.as_str())
     }
 
     /// The token that the response should carry.
     pub async fn successor(&self) -> Option<Arc<Issued>> {
         match &self.renewal {
-            Renewal::None | Renewal::ForUpstream(_) => None,
+            Renewal::None => None,
             Renewal::Ready(issued) => Some(issued.clone()),
-            Renewal::Pending(pending) => tokio::time::timeout(RESPONSE_WAIT, pending.clone()).await.ok()?.ok(),
+            Renewal::Pending(pending) => match tokio::time::timeout(RESPONSE_WAIT, pending.clone()).await {
+                Ok(Ok(Ok(issued))) => Some(issued),
+                _ => None,
+            },
         }
     }
 
     pub fn may_have_successor(&self) -> bool {
-        matches!(self.renewal, Renewal::Ready(_) | Renewal::Pending(_))
+        !matches!(self.renewal, Renewal::None)
     }
 
-    pub fn grant_from_now(&self, policy: &Policy) -> Option<Grant> {
+    pub fn drop_successor(&mut self) {
+        self.renewal = Renewal::None;
+    }
+
+    pub fn replace_token(&mut self, issued: Arc<Issued>) {
+        self.newer_claims = Some(issued.claims.clone());
+        self.replacement = Some(issued);
+    }
+
+    /// For a session of the `single` scheme, which is stored nowhere but in its token.
+    pub fn stateless_grant(&self, policy: &Policy, now: Millis) -> Option<Grant> {
         let session = self.session.as_ref()?;
-        let (session, device_type, ends_at) = (session.id, session.device_type.clone(), session.ends_at);
-        let grant = Grant { session, device_type, generation: 0, issued_at: 0, expires_at: 0, ends_at, key: None };
-        Some(grant.dated(policy, clock::now()))
-    }
-}
-
-impl Verified {
-    /// Expired, or about to be by the time that the upstream looks.
-    fn is_ending(&self, now: clock::Millis) -> bool {
-        self.presented.is_expired(now + clock::SECOND / 10)
+        let grant = Grant {
+            session: session.id,
+            device_type: session.device_type.clone(),
+            generation: 0,
+            issued_at: 0,
+            expires_at: 0,
+            ends_at: session.ends_at,
+            key: None,
+            issuer: self.token.issuer().map(str::to_owned),
+            claims: None,
+            rechecked_claims: None,
+        };
+        Some(grant.dated(policy, now))
     }
 }

@@ -7,8 +7,7 @@ use super::verified::Verified;
 use crate::auth::refusal::Refusal;
 use crate::auth::state::Auth;
 use crate::clock;
-use crate::session::{Change, Denial, NextStep, Origin, Record, Refresh, Session};
-use crate::store::StoreKey;
+use crate::session::{Change, Denial, NextStep, Origin, Refresh, Session};
 use crate::token::{Id, RefreshToken};
 
 pub struct Finding {
@@ -75,12 +74,14 @@ impl Auth {
     ) -> Result<TokenStatus, Refusal> {
         let (token, now) = (self.open_refresh_token(text).await?, clock::now());
         finding.subject = Some(token.subject.clone());
-        let mut record: Record = self.node.store.read(&StoreKey::user(&token.subject)).await?;
+        let mut record = self.read_record(&token.subject).await?;
         let session = finding.session.insert(record.session(token.session, now)?.clone());
         let policy = self.config.policies.get(&session.policy).ok_or(Denial::NoSession)?;
         let (device, dpop_key) = (device.or(session.device), session.dpop_key.as_deref());
         let refresh = Refresh { session: session.id, generation: token.generation, device, dpop_key, key: "" };
-        Change::begin(&mut record, now).refresh(&refresh, policy)?;
-        Ok(TokenStatus::RefreshToken)
+        match Change::begin(&mut record, now).refresh(&refresh, policy) {
+            Ok(_) | Err(Denial::RecheckNeeded(_)) => Ok(TokenStatus::RefreshToken),
+            Err(denial) => Err(denial.into()),
+        }
     }
 }

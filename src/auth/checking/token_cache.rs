@@ -16,7 +16,8 @@ struct BySize;
 
 impl Weighter<[u8; 32], Arc<Verified>> for BySize {
     fn weight(&self, _: &[u8; 32], token: &Arc<Verified>) -> u64 {
-        (size_of::<Verified>() + 3 * token.subject.len() + token.claims.weight() + 256) as u64
+        let header = token.same_key.as_ref().map_or(0, |same_key| same_key.header.len() + 64);
+        (size_of::<Verified>() + 3 * token.subject.len() + token.claims.weight() + header + 256) as u64
     }
 }
 

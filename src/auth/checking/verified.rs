@@ -6,11 +6,12 @@ use std::time::Instant;
 use parking_lot::Mutex;
 
 use crate::auth::lifecycle::successor::SharedRenewal;
+use crate::auth::refusal::{Reason, Refusal};
 use crate::clock::Millis;
 use crate::config::{Policy, Trust};
 use crate::session::Presented;
 use crate::store::StoreKey;
-use crate::token::{Claims, Id, Stamp, TokenError, VerifyingKey};
+use crate::token::{Claims, Id, LOGIN_CLAIMS, Signer, Stamp, TokenError, VerifyingKey};
 
 pub struct Verified {
     pub subject: String,
@@ -23,9 +24,19 @@ pub struct Verified {
     pub presented: Presented,
     pub user: StoreKey,
     pub verified_by: VerifiedBy,
+    /// Set if its successor is to be signed with its issuer's secret.
+    pub same_key: Option<Box<SameKey>>,
     /// A record that was loaded after this is at least as new as the token.
     pub first_seen: Instant,
     pub shared_renewal: Mutex<SharedRenewal>,
+}
+
+pub struct SameKey {
+    /// The token's header in base64url, which its successor repeats.
+    pub header: String,
+    pub signer: Arc<Signer>,
+    /// The config does not ask for it with `renew`; it follows from `[signing]` having the issuer's secret.
+    pub is_implied: bool,
 }
 
 pub enum IssuedBy {
@@ -45,27 +56,48 @@ impl Verified {
         claims: Claims,
         policy: Option<Arc<Policy>>,
         issued_by: IssuedBy,
-        presented: Presented,
+        mut presented: Presented,
         verified_by: VerifiedBy,
     ) -> Result<Self, TokenError> {
-        let bound_to = claims.get("cnf").map(|_| {
-            let unsupported = TokenError::Unacceptable("the token is bound (`cnf`) by a method other than DPoP");
-            claims.text("cnf.jkt").map(String::from).ok_or(unsupported)
-        });
-        let (user, first_seen) = (StoreKey::user(&subject), Instant::now());
-        let bound_to = bound_to.transpose()?;
+        let bound_to = claims.text("cnf.jkt").map(String::from);
+        if bound_to.is_none() && claims.get("cnf").is_some() {
+            return Err(TokenError::Unacceptable("the token is bound (`cnf`) by a method other than DPoP"));
+        }
+        if let Some(recheck) = policy.as_ref().and_then(|policy| policy.recheck.as_ref()) {
+            presented.rechecked_claims = Some(claims.digest(recheck.claims.keys().map(String::as_str)));
+        }
         Ok(Self {
+            user: StoreKey::user(&subject),
             subject,
             claims,
             policy,
             bound_to,
             issued_by,
             presented,
-            user,
             verified_by,
-            first_seen,
+            same_key: None,
+            first_seen: Instant::now(),
             shared_renewal: Mutex::default(),
         })
+    }
+
+    pub fn session_policy(&self) -> Result<&Arc<Policy>, Refusal> {
+        let cause = "the gateway keeps no session for this issuer's tokens; see `adopt`";
+        self.policy.as_ref().ok_or_else(|| Reason::NotRenewable.because(cause))
+    }
+
+    /// The name of the issuer that vouched for this token, or for the one that began its session.
+    pub fn issuer(&self) -> Option<&str> {
+        match &self.issued_by {
+            IssuedBy::Gateway(stamp) => stamp.issuer.as_deref(),
+            IssuedBy::Foreign(trust) => Some(&trust.name),
+        }
+    }
+
+    /// The claims that hold the claim `name`. For `iss` and `aud` those are the login's, whoever signed this token.
+    pub fn claims_with(&self, name: &str) -> &Claims {
+        let of_login = self.stamp().and_then(|stamp| stamp.login_claims.as_deref());
+        of_login.filter(|_| LOGIN_CLAIMS.contains(&name)).unwrap_or(&self.claims)
     }
 
     pub fn stamp(&self) -> Option<&Stamp> {

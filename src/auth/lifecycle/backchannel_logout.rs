@@ -8,13 +8,13 @@ use serde::{Deserialize, Serialize};
 
 use super::via::Via;
 use crate::auth::checking::provider_claims::{is_logout_token, provider_id};
-use crate::auth::checking::verified::{IssuedBy, Verified};
+use crate::auth::checking::verified::Verified;
 use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
 use crate::clock::{self, MINUTE, Millis};
 use crate::config::LogoutEnds;
 use crate::issuer::IssuerKeys;
-use crate::session::{Denial, Ending, Link, Origin};
+use crate::session::{Denial, Ending, Link};
 use crate::store::{Document, StoreKey, Write};
 use crate::token::{Claims, Id, Jwt, TokenError};
 
@@ -40,7 +40,7 @@ impl Auth {
     pub async fn backchannel_logout(&self, text: &str) -> Result<(), Refusal> {
         let jwt = Jwt::parse(text, self.config.limits.claim_depth)?;
         let is_addressed = |issuer: &IssuerKeys| jwt.claims.holds("aud", &issuer.config.logout_audience);
-        let (issuer, _) = self.verify_locally(&jwt, is_addressed).await?;
+        let (issuer, _) = self.find_signer(&jwt, is_addressed).await?;
         if !is_addressed(issuer) {
             return Err(Reason::TokenInvalid.because("the logout token's `aud` is not in the issuer's logout_audience"));
         }
@@ -79,11 +79,8 @@ impl Auth {
     }
 
     pub async fn register_for_logout(&self, token: &Verified) -> Result<(), Refusal> {
-        let (IssuedBy::Foreign(trust), Origin::Foreign { link, auth_time }) =
-            (&token.issued_by, token.presented.origin)
-        else {
-            return Ok(());
-        };
+        let Some(login) = token.presented.foreign() else { return Ok(()) };
+        let trust = &login.issuer;
         let sends_logouts = |issuer: &&std::sync::Arc<IssuerKeys>| {
             !issuer.config.logout_audience.is_empty()
                 && (issuer.config.trust == *trust || issuer.iss().is_some_and(|iss| token.claims.holds("iss", &[iss])))
@@ -93,9 +90,9 @@ impl Auth {
             && issuer.config.trust.subject_claim == "sub"
             && trust.subject_prefix == issuer.config.trust.subject_prefix;
         let sub = token.claims.text("sub").filter(|_| !named_by_sub).map(|sub| provider_id(&token.claims, "sub", &sub));
-        let sid = link.filter(|link| matches!(link, Link::Sid(_))).map(Link::id);
+        let sid = login.sid();
 
-        for (id, logged_in_at) in [(sid, auth_time), (sub, token.presented.issued_at)] {
+        for (id, logged_in_at) in [(sid, login.auth_time), (sub, token.presented.issued_at)] {
             let Some(id) = id else { continue };
             let register = |alias: &mut Alias, now| {
                 if !alias.users.contains(&token.subject) && alias.users.len() < MAX_USERS {

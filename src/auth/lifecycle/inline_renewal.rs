@@ -1,52 +1,70 @@
-//! The sliding scheme's work beside a request: renewing, handing out the successor, and noting activity.
+//! The work beside a request that has passed: renewing its token, and giving the upstream a token that is up to date.
 
 use std::sync::Arc;
 
 use futures_util::FutureExt;
 use tokio::sync::oneshot;
 
-use super::issue::Draft;
+use super::draft::Draft;
 use super::labels::RefreshKind;
+use super::recheck_call::Credential;
 use super::successor::{Issued, PendingSuccessor, Renewal};
-use super::via::Via;
 use crate::auth::checking::identity::Identity;
 use crate::auth::checking::verified::Verified;
-use crate::auth::refusal::Refusal;
+use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
-use crate::clock;
-use crate::config::Policy;
-use crate::session::{Change, Event, Grant, NextStep};
-use crate::store::Write;
+use crate::clock::{self, Millis, SECOND};
+use crate::session::{Event, Grant, NextStep, Pass, RecheckDue, Session};
 use crate::token::Id;
+
+/// A token with less than this left may have expired by the time that the upstream looks at it.
+const TIME_TO_UPSTREAM: Millis = SECOND / 10;
 
 impl Auth {
     pub async fn follow_up(
         self: &Arc<Self>,
-        identity: &Identity,
-        next_step: NextStep,
-        touch: bool,
+        identity: &mut Identity,
+        text: &str,
+        session: &Session,
+        pass: Pass<'_>,
         device: Option<Id>,
-    ) -> Result<Renewal, Refusal> {
-        let token = &identity.token;
-        if touch {
-            let presented = token.presented;
-            self.write_behind(token, move |change, policy| change.touch(&presented, policy));
+    ) -> Result<(), Refusal> {
+        let token = identity.token.clone();
+        let policy = token.session_policy()?;
+        if pass.touch {
+            self.touch_behind(&token, policy.clone());
         }
-        match next_step {
-            NextStep::None | NextStep::Enrol => Ok(Renewal::None),
-            NextStep::Offer(grant) => self.sign_successor(token, grant).map(Renewal::Ready),
-            NextStep::FreshForUpstream => self.sign_for_upstream(identity),
-            NextStep::RenewBehind => Ok(self.renew_behind(token, device).map_or(Renewal::None, Renewal::Pending)),
-            NextStep::RenewFirst => {
-                // Racers share the queued renewal. Should it fail, each asks for itself and so learns the cause.
-                if let Some(pending) = self.renew_behind(token, device)
-                    && let Ok(issued) = pending.await
-                {
-                    return Ok(Renewal::Ready(issued));
+        let is_ending = token.presented.is_expired(clock::now() + TIME_TO_UPSTREAM);
+        let is_renewing = matches!(pass.next_step, NextStep::RenewBehind | NextStep::RenewFirst);
+        if pass.recheck != RecheckDue::No && !is_renewing {
+            self.recheck_behind(&token, Some(text), session.id);
+        }
+        match pass.next_step {
+            NextStep::None | NextStep::Enrol => {}
+            NextStep::Offer(grant) => {
+                let successor = self.sign_successor(&token, grant)?;
+                if is_ending || pass.has_outdated_claims {
+                    identity.replace_token(successor.clone());
                 }
-                self.renew_stored(token, device, RefreshKind::Inline).await.map(Renewal::Ready)
+                identity.renewal = Renewal::Ready(successor);
             }
+            NextStep::FreshForUpstream => identity.replace_token(self.sign_for_upstream(&token, session)?),
+            NextStep::RenewBehind if pass.recheck != RecheckDue::First => {
+                identity.renewal = self.renew_behind(&token, text, device).map_or(Renewal::None, Renewal::Pending);
+            }
+            NextStep::RenewBehind | NextStep::RenewFirst => match self.renew_now(&token, text, device).await {
+                Ok(successor) => {
+                    identity.replace_token(successor.clone());
+                    identity.renewal = Renewal::Ready(successor);
+                }
+                Err(refusal) if refusal.is_outage() && !token.presented.is_expired(clock::now()) => {}
+                Err(refusal) => return Err(refusal),
+            },
         }
+        if pass.has_outdated_claims && identity.replacement.is_none() {
+            self.use_rechecked_claims(identity, session)?;
+        }
+        Ok(())
     }
 
     /// A slow response must not hand the client a token that it has since left behind. A cookie would
@@ -57,118 +75,120 @@ impl Auth {
         session.map_or(as_cookie, |session| session.current.number > issued.grant.generation)
     }
 
-    pub fn keep_alive_behind(self: &Arc<Self>, identity: &Identity) {
-        if let Some(id) = identity.session.as_ref().map(|session| session.id) {
-            self.write_behind(&identity.token, move |change, policy| change.keep_alive(id, policy));
-        }
-    }
-
     pub async fn renew_stored(
         &self,
         token: &Verified,
+        text: &str,
         device: Option<Id>,
         kind: RefreshKind,
     ) -> Result<Arc<Issued>, Refusal> {
-        let policy = Draft::succeeding(token)?.policy;
-        let renewed = self
-            .change(&token.subject, Write::Grant, Via::Client, |change| change.renew(&token.presented, device, policy))
-            .await;
-        let (grant, events) = renewed.map_or_else(
-            |refusal| (Err(refusal), Vec::new()),
-            |(grant, events)| (grant.map_err(Refusal::from), events),
-        );
-        let issued = grant.and_then(|grant| self.sign_successor(token, grant));
-        self.report_refresh(&token.subject, &policy.name, kind, issued.as_ref().map(|_| events.as_slice()));
-        issued
+        let policy = token.session_policy()?;
+        let signer = self.signer().ok().filter(|_| self.same_key_for(token).is_none());
+        let renewed =
+            self.change_after_recheck(&token.subject, Some(Credential { token, text: Some(text) }), |change| {
+                change.sign_with(signer.as_ref().map(|signer| signer.id.as_str()));
+                change.renew(&token.presented, device, policy)
+            });
+        let renewed = renewed.await.and_then(|(grant, events)| Ok((self.sign_successor(token, grant)?, events)));
+        self.report_refresh(&token.subject, &policy.name, kind, renewed.as_ref().map(|(_, events)| events.as_slice()));
+        renewed.map(|(issued, _)| issued)
+    }
+
+    /// Racers share the queued renewal. If that is refused, it may be for its device alone, so each asks for itself.
+    async fn renew_now(
+        self: &Arc<Self>,
+        token: &Arc<Verified>,
+        text: &str,
+        device: Option<Id>,
+    ) -> Result<Arc<Issued>, Refusal> {
+        if let Some(pending) = self.renew_behind(token, text, device) {
+            match pending.await {
+                Ok(Ok(issued)) => return Ok(issued),
+                Ok(Err(refusal)) if refusal.is_outage() || refusal.reason == Reason::SessionRevoked => {
+                    return Err(refusal);
+                }
+                _ => {}
+            }
+        }
+        self.renew_stored(token, text, device, RefreshKind::Inline).await
+    }
+
+    /// `None` when the queue is full.
+    fn renew_behind(
+        self: &Arc<Self>,
+        token: &Arc<Verified>,
+        text: &str,
+        device: Option<Id>,
+    ) -> Option<PendingSuccessor> {
+        let mut shared = token.shared_renewal.lock();
+        if shared.renewing.is_none() {
+            let (sender, receiver) = oneshot::channel();
+            let (auth, token, text) = (self.clone(), token.clone(), text.to_owned());
+            let is_queued = self.enqueue(async move {
+                let renewed = auth.renew_stored(&token, &text, device, RefreshKind::Inline).await;
+                if renewed.is_err() {
+                    // A request that comes after a failure gets an attempt of its own.
+                    token.shared_renewal.lock().renewing = None;
+                    let _ = sender.send(renewed);
+                    return;
+                }
+                let _ = sender.send(renewed);
+                auth.warm(&token).await;
+                token.shared_renewal.lock().renewing = None;
+            });
+            shared.renewing = is_queued.then(|| receiver.shared());
+        }
+        shared.renewing.clone()
     }
 
     fn sign_successor(&self, token: &Verified, grant: Grant) -> Result<Arc<Issued>, Refusal> {
         // Held while signing, so that racers on this node get the very same text.
-        let mut shared_renewal = token.shared_renewal.lock();
+        let mut shared = token.shared_renewal.lock();
         if let Some(issued) =
-            shared_renewal.successor.as_ref().filter(|issued| issued.grant == grant && !issued.key.is_withdrawn())
+            shared.successor.as_ref().filter(|issued| issued.grant == grant && !issued.key.is_withdrawn())
         {
             return Ok(issued.clone());
         }
-        Ok(shared_renewal.successor.insert(Arc::new(self.sign_access(&Draft::succeeding(token)?, grant)?)).clone())
+        let issued = Arc::new(self.sign_access(&self.draft_successor(token, &grant)?, grant)?);
+        shared.successor = Some(issued.clone());
+        Ok(issued)
+    }
+
+    /// Where no token may be made, only the route's rules and the headers can follow the recheck.
+    fn use_rechecked_claims(&self, identity: &mut Identity, session: &Session) -> Result<(), Refusal> {
+        if identity.token.presented.is_renewable {
+            identity.replace_token(self.sign_for_upstream(&identity.token, session)?);
+        } else if let Some(rechecked) = &session.recheck.claims {
+            let mut claims = identity.token.claims.clone();
+            claims.apply(rechecked);
+            identity.newer_claims = Some(Arc::new(claims));
+        }
+        Ok(())
     }
 
     /// Nothing is stored: these tokens are no credential of the client's, and die with the session all the same.
-    fn sign_for_upstream(&self, identity: &Identity) -> Result<Renewal, Refusal> {
-        let (token, now) = (&identity.token, clock::now());
-        let draft = Draft { for_upstream: true, ..Draft::succeeding(token)? };
-        let mut shared_renewal = token.shared_renewal.lock();
-        let is_fresh = |issued: &&Arc<Issued>| {
-            let (grant, policy) = (&issued.grant, draft.policy);
-            let margin = policy.renewal_window(grant.expires_at - grant.issued_at);
-            (now < grant.expires_at - margin || grant.expires_at == grant.ends_at) && !issued.key.is_withdrawn()
-        };
-        if let Some(issued) = shared_renewal.for_upstream.as_ref().filter(is_fresh) {
-            return Ok(Renewal::ForUpstream(issued.clone()));
+    fn sign_for_upstream(&self, token: &Verified, session: &Session) -> Result<Arc<Issued>, Refusal> {
+        let policy = token.session_policy()?;
+        let now = clock::now();
+        let grant = session.grant_from(policy, now);
+        let mut shared = token.shared_renewal.lock();
+        if let Some(last) = &shared.for_upstream {
+            let margin = policy.renewal_window(last.grant.expires_at - last.grant.issued_at);
+            let has_time_left = now < last.grant.expires_at - margin || last.grant.expires_at == grant.ends_at;
+            let has_same_claims =
+                last.grant.claims == grant.claims && last.grant.rechecked_claims == grant.rechecked_claims;
+            if has_time_left && has_same_claims && !last.key.is_withdrawn() {
+                return Ok(last.clone());
+            }
         }
-        let Some(grant) = identity.grant_from_now(draft.policy) else { return Ok(Renewal::None) };
-        if draft.policy.keep_client_token {
-            let since =
-                shared_renewal.for_upstream.as_ref().map(|last| last.grant.issued_at).or(token.presented.issued_at);
+        if policy.keep_client_token {
+            let since = shared.for_upstream.as_ref().map(|last| last.grant.issued_at).or(token.presented.issued_at);
             let rotated = Event::Rotated { session: grant.session, interval: now - since.unwrap_or(now) };
-            self.report_refresh(&token.subject, &draft.policy.name, RefreshKind::Inline, Ok(&[rotated]));
+            self.report_refresh(&token.subject, &policy.name, RefreshKind::Inline, Ok(&[rotated]));
         }
-        Ok(Renewal::ForUpstream(shared_renewal.for_upstream.insert(Arc::new(self.sign_access(&draft, grant)?)).clone()))
-    }
-
-    /// `None` when the queue is full: a later request will ask again.
-    fn renew_behind(self: &Arc<Self>, token: &Arc<Verified>, device: Option<Id>) -> Option<PendingSuccessor> {
-        let mut shared_renewal = token.shared_renewal.lock();
-        if shared_renewal.renewing.is_none() {
-            let (sender, receiver) = oneshot::channel();
-            let (auth, job_token) = (self.clone(), token.clone());
-            self.enqueue(async move {
-                let renewed = auth.renew_stored(&job_token, device, RefreshKind::Inline).await;
-                if let Ok(issued) = renewed {
-                    let _ = sender.send(issued);
-                }
-                auth.warm(&job_token).await;
-                job_token.shared_renewal.lock().renewing = None;
-            })?;
-            shared_renewal.renewing = Some(receiver.shared());
-        }
-        shared_renewal.renewing.clone()
-    }
-
-    fn write_behind(
-        self: &Arc<Self>,
-        token: &Arc<Verified>,
-        rule: impl Fn(&mut Change<'_>, &Policy) + Send + Sync + 'static,
-    ) {
-        let mut shared_renewal = token.shared_renewal.lock();
-        let Some(policy) = token.policy.clone().filter(|_| !shared_renewal.touching) else { return };
-        let (auth, token) = (self.clone(), token.clone());
-        let queued = self.enqueue(async move {
-            // After a failure the record still asks for the write, so the next request repeats it.
-            let _ = auth.change(&token.subject, Write::Note, Via::Client, |change| rule(change, &policy)).await;
-            auth.warm(&token).await;
-            token.shared_renewal.lock().touching = false;
-        });
-        shared_renewal.touching = queued.is_some();
-    }
-
-    /// Reloads the record that a background write has just voided, so that no request has to.
-    async fn warm(&self, token: &Verified) {
-        let _ = self.record(token, None).await;
-    }
-
-    fn enqueue(&self, job: impl Future<Output = ()> + Send + 'static) -> Option<()> {
-        let node = self.node.clone();
-        let Ok(place) = node.queue.clone().try_acquire_owned() else {
-            node.metrics.renewal_queue_full.inc();
-            return None;
-        };
-        node.metrics.renewal_queue_depth.inc();
-        tokio::spawn(async move {
-            let _held = (place, node.workers.acquire().await);
-            job.await;
-            node.metrics.renewal_queue_depth.dec();
-        });
-        Some(())
+        let draft = Draft { for_upstream: true, ..self.draft_successor(token, &grant)? };
+        let issued = Arc::new(self.sign_access(&draft, grant)?);
+        shared.for_upstream = Some(issued.clone());
+        Ok(issued)
     }
 }

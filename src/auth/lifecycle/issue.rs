@@ -2,46 +2,22 @@
 
 use std::sync::Arc;
 
+use super::draft::{Draft, DraftSigning};
 use super::successor::Issued;
-use crate::auth::checking::verified::Verified;
 use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
 use crate::clock::SECOND;
-use crate::config::{Policy, Scheme, Transport};
+use crate::config::{Scheme, Transport};
 use crate::session::Grant;
-use crate::token::{Claims, RefreshToken, Stamp, TokenError, access_payload};
+use crate::token::{LOGIN_CLAIMS, RefreshToken, Stamp, TokenError, gateway_payload, same_key_payload};
 
 /// Browsers drop a cookie whose name and value pass 4096 bytes.
 const COOKIE_LIMIT: usize = 4095;
 
-/// The access token to be made, short of its dates.
-pub struct Draft<'a> {
-    pub claims: &'a Claims,
-    pub subject: &'a str,
-    pub policy: &'a Arc<Policy>,
-    pub elevated_at: Option<i64>,
-    /// Made for an upstream: never a client's credential, so never rotated.
-    pub for_upstream: bool,
-}
-
-impl<'a> Draft<'a> {
-    pub fn new(subject: &'a str, claims: &'a Claims, policy: &'a Arc<Policy>) -> Self {
-        Self { claims, subject, policy, elevated_at: None, for_upstream: false }
-    }
-
-    /// A successor has the claims of the token that earned it and no more, so no renewal raises `acr` or moves `auth_time`.
-    pub fn succeeding(token: &'a Verified) -> Result<Self, Refusal> {
-        let not_adopted =
-            || Reason::NotRenewable.because("the gateway keeps no session for this issuer's tokens; see `adopt`");
-        let draft = Self::new(&token.subject, &token.claims, token.policy.as_ref().ok_or_else(not_adopted)?);
-        Ok(Self { elevated_at: token.stamp().and_then(|stamp| stamp.elevated_at), ..draft })
-    }
-}
-
 impl Auth {
     pub fn sign_access(&self, draft: &Draft<'_>, grant: Grant) -> Result<Issued, Refusal> {
         let stateless = draft.policy.scheme == Scheme::Single;
-        let stamp = Stamp {
+        let mut stamp = Stamp {
             subject: draft.subject.to_owned(),
             session: grant.session,
             policy: draft.policy.name.clone(),
@@ -50,15 +26,41 @@ impl Auth {
             stateless_until: stateless.then_some(grant.ends_at / SECOND),
             elevated_at: draft.elevated_at,
             must_renew: matches!(draft.policy.scheme, Scheme::Single | Scheme::SingleBlacklist),
+            issuer: draft.issuer.clone(),
+            login_claims: None,
+            digest: None,
         };
-        let payload = access_payload(draft.claims, &stamp, &self.config.signing, grant.issued_at, grant.expires_at);
-        let payload =
-            serde_json::to_vec(&payload).map_err(|_| TokenError::Malformed("its claims cannot be written"))?;
-        let signer = self.signer()?;
-        let access_token = signer.sign(&payload)?;
+        let Grant { issued_at, expires_at, .. } = grant;
+        let (signer, mut claims) = match &draft.signing {
+            DraftSigning::SameKey(same_key) => {
+                (same_key.signer.clone(), same_key_payload(draft.claims.clone(), stamp, issued_at, expires_at))
+            }
+            DraftSigning::Gateway { login_claims } => {
+                stamp.login_claims = login_claims.clone().map(Box::new);
+                (
+                    self.signer()?,
+                    gateway_payload(draft.claims.clone(), &stamp, &self.config.signing, issued_at, expires_at),
+                )
+            }
+        };
+        let payload = serde_json::to_vec(&claims).map_err(|_| TokenError::Malformed("its claims cannot be written"))?;
+        let access_token = match &draft.signing {
+            DraftSigning::SameKey(same_key) => signer.sign_with_header(&same_key.header, &payload)?,
+            DraftSigning::Gateway { .. } => signer.sign(&payload)?,
+        };
         self.check_size(&access_token, draft.policy.transport == Transport::Cookie && !draft.for_upstream)?;
-        let is_bound = draft.claims.get("cnf").is_some();
-        Ok(Issued { access_token, refresh_token: None, grant, is_bound, key: signer.key.clone() })
+        if let DraftSigning::Gateway { login_claims: Some(login_claims) } = &draft.signing {
+            claims.copy_from(login_claims, &LOGIN_CLAIMS);
+        }
+        let is_bound = claims.get("cnf").is_some();
+        Ok(Issued {
+            access_token,
+            refresh_token: None,
+            grant,
+            claims: Arc::new(claims),
+            is_bound,
+            key: signer.key.clone(),
+        })
     }
 
     /// The access token and, under a dual scheme, the refresh token.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::issue::Draft;
+use super::draft::{Draft, prefix_subject};
 use super::successor::Issued;
 use super::via::Via;
 use crate::auth::checking::client::Client;
@@ -75,8 +75,11 @@ impl Auth {
         }
         let claimed = token.claimed_device_type();
         let client = Client { device_type: claimed.as_deref().or(client.device_type), proof: None, ..client.clone() };
-        let new =
-            NewSession { subject: &token.subject, policy, claims: token.claims.clone(), dpop_key, via: Via::Exchange };
+        let mut claims = token.claims.clone();
+        if let Some(trust) = token.trust() {
+            prefix_subject(&mut claims, trust, &token.subject);
+        }
+        let new = NewSession { subject: &token.subject, policy, claims, dpop_key, via: Via::Exchange };
         self.open(new, &client, Some(token)).await
     }
 
@@ -103,16 +106,19 @@ impl Auth {
             claims.set("cnf", &json!({ "jkt": key }));
         }
 
-        let mut login = Login::new(Id::random(), policy.device_type(client.device_type), client.device);
+        let mut login =
+            Login::new(Id::random(), policy.device_type(client.device_type, client.user_agent), client.device);
         login.exchanged =
             exchanged.and_then(|token| token.presented.link()).filter(|link| matches!(link, Link::Sid(_)));
+        login.issuer = exchanged.and_then(Verified::issuer).map(str::to_owned);
+        login.key = Some(self.signer()?.id.clone());
         if policy.scheme.has_refresh_token() {
-            (login.claims, login.key, login.dpop_key) =
-                (Some(claims.clone()), Some(self.signer()?.id.clone()), dpop_key);
+            login.claims = Some(Arc::new(claims.clone()));
+            login.dpop_key = dpop_key;
         }
         let session = login.session(policy, clock::now());
         // Signed first: a token that turns out too large must not have replaced anybody.
-        let issued = self.sign_both(&Draft::new(subject, &claims, policy), session.grant())?;
+        let issued = self.sign_both(&Draft::new(subject, claims, policy, &session.grant()), session.grant())?;
 
         let (stateless, leeway) = (policy.scheme == Scheme::Single, self.config.tokens.leeway.ms());
         if !stateless || exchanged.is_some() {
@@ -130,6 +136,7 @@ impl Auth {
                         return Err(Denial::TokenExpired);
                     }
                 }
+                self.set_aside_unusable(change);
                 if stateless { Ok(()) } else { change.open(session.clone(), policy) }
             });
             opened.await?.0?;

@@ -5,7 +5,7 @@ use super::via::Via;
 use crate::auth::refusal::Refusal;
 use crate::auth::state::Auth;
 use crate::clock;
-use crate::session::{Anomaly, Change, Ending, Event, Record};
+use crate::session::{Anomaly, Change, Ending, Event, Record, Session};
 use crate::store::{StoreKey, Write};
 use crate::telemetry::AUDIT;
 
@@ -19,12 +19,37 @@ impl Auth {
         mut rule: impl FnMut(&mut Change<'_>) -> T,
     ) -> Result<(T, Vec<Event>), Refusal> {
         let apply = |record: &mut Record, now| {
+            record.follow_policies(&self.config.policies);
             let mut change = Change::begin(record, now);
+            if self.config.observes_refreshes {
+                change.remember_endings_for(self.config.tokens.max_age.ms());
+            }
             (rule(&mut change), change.finish())
         };
         let (outcome, events) = self.node.store.update(&StoreKey::user(subject), kind, apply).await?;
         events.iter().for_each(|event| self.report(subject, via, event));
         Ok((outcome, events))
+    }
+
+    /// A user's record from the store itself, with the deadlines that the config gives it now.
+    pub async fn read_record(&self, subject: &str) -> Result<Record, Refusal> {
+        let mut record: Record = self.node.store.read(&StoreKey::user(subject)).await?;
+        record.follow_policies(&self.config.policies);
+        Ok(record)
+    }
+
+    /// Before a login, so that sessions which this node would refuse keep nobody out.
+    pub fn set_aside_unusable(&self, change: &mut Change<'_>) {
+        let now = change.now();
+        change.set_aside(|session| {
+            let Some(policy) = self.config.policies.get(&session.policy) else { return true };
+            self.has_lost_issuer(session)
+                || session.needed_key(policy, now).is_some_and(|key| self.known_key(key).is_none())
+        });
+    }
+
+    pub fn has_lost_issuer(&self, session: &Session) -> bool {
+        session.issuer.as_ref().is_some_and(|name| self.config.trust_named(name).is_none())
     }
 
     pub fn report(&self, subject: &str, via: Via, event: &Event) {

@@ -2,39 +2,39 @@
 
 use std::sync::Arc;
 
-use super::issue::Draft;
+use super::draft::Draft;
 use super::labels::RefreshKind;
 use super::successor::Issued;
-use super::via::Via;
 use crate::auth::checking::client::Client;
 use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
 use crate::clock;
-use crate::session::{Denial, Event, Refresh};
-use crate::store::Write;
+use crate::session::{Denial, Ending, Event, Refresh};
 use crate::token::RefreshToken;
 
 impl Auth {
     pub async fn renew(self: &Arc<Self>, text: &str, client: &Client<'_>) -> Result<Arc<Issued>, Refusal> {
         let token = self.genuine(text, client).await?;
-        let draft = Draft::succeeding(&token)?;
+        let policy = token.session_policy()?;
         if !token.is_stateless() {
             if token.stamp().is_none() {
-                self.enrol(&token, client).await.or_else(|refusal| match refusal.reason {
+                self.enrol(&token, text, client).await.or_else(|refusal| match refusal.reason {
                     // Superseded for requests, it may still be owed a successor whose reply was lost.
                     Reason::TokenSuperseded => Ok(()),
+                    // Expired, it may still have asked in time for a renewal that had to wait.
+                    Reason::RecheckUnavailable => Ok(()),
                     _ => Err(refusal),
                 })?;
             }
-            return self.renew_stored(&token, client.device, RefreshKind::Explicit).await;
+            return self.renew_stored(&token, text, client.device, RefreshKind::Explicit).await;
         }
         let now = clock::now();
-        let grant = self.admit_stateless(token.clone(), now)?.grant_from_now(draft.policy);
-        let grant = grant.filter(|grant| now < grant.ends_at).ok_or(Denial::Ended(crate::session::Ending::Expired))?;
+        let grant = self.admit_stateless(token.clone(), now)?.stateless_grant(policy, now);
+        let grant = grant.filter(|grant| now < grant.ends_at).ok_or(Denial::Ended(Ending::Expired))?;
         let rotated =
             Event::Rotated { session: grant.session, interval: now - token.presented.issued_at.unwrap_or(now) };
-        self.report_refresh(&token.subject, &draft.policy.name, RefreshKind::Explicit, Ok(&[rotated]));
-        self.sign_access(&draft, grant).map(Arc::new)
+        self.report_refresh(&token.subject, &policy.name, RefreshKind::Explicit, Ok(&[rotated]));
+        self.sign_access(&self.draft_successor(&token, &grant)?, grant).map(Arc::new)
     }
 
     pub async fn refresh(&self, text: &str, client: &Client<'_>) -> Result<Issued, Refusal> {
@@ -77,19 +77,21 @@ impl Auth {
             dpop_key: dpop_key.as_deref(),
             key: &signer.id,
         };
-        let rotated = self.change(&token.subject, Write::Grant, Via::Client, |change| {
+        let rotated = self.change_after_recheck(&token.subject, None, |change| {
             let session = change.record().session(token.session, change.now())?;
             let policy = self.config.policies.get(&session.policy).ok_or(Denial::NoSession)?;
-            let claims = session.claims.clone().unwrap_or_default();
             *policy_name = &policy.name;
-            Ok::<_, Denial>((change.refresh(&refresh, policy)?, claims, policy))
+            if self.has_lost_issuer(session) {
+                return Err(Denial::Ended(Ending::Revoked));
+            }
+            Ok((change.refresh(&refresh, policy)?, policy))
         });
-        let (rotated, events) = rotated.await?;
-        let (grant, claims, policy) = rotated?;
+        let ((grant, policy), events) = rotated.await?;
         // Another node may have rotated under a key that this one has yet to load.
         if let Some(key) = &grant.key {
             let _ = self.own_key(key).await;
         }
-        Ok((self.sign_both(&Draft::new(&token.subject, &claims, policy), grant)?, events))
+        let claims = grant.claims.as_deref().cloned().unwrap_or_default();
+        Ok((self.sign_both(&Draft::new(&token.subject, claims, policy, &grant), grant)?, events))
     }
 }

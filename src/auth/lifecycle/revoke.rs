@@ -1,12 +1,13 @@
 //! Logout and revocation. Each answers only once the store has the write.
 
+use super::adoption::login_of;
 use super::via::Via;
 use crate::auth::checking::client::Client;
 use crate::auth::checking::verified::Verified;
 use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
-use crate::clock::{self, Millis, SECOND, whole_second};
-use crate::session::{Change, Denial, Ending, MARK_MARGIN, Record, Session};
+use crate::clock::{self, SECOND, whole_second};
+use crate::session::{Change, Denial, Ending, ForeignCutoff, MARK_MARGIN, Session, Spared};
 use crate::store::{StoreKey, Write};
 use crate::telemetry::AUDIT;
 use crate::token::{Id, RefreshToken};
@@ -21,34 +22,39 @@ pub enum LogoutScope {
 impl Auth {
     pub async fn log_out(&self, text: &str, client: &Client<'_>, scope: LogoutScope) -> Result<(), Refusal> {
         let token = self.genuine(text, client).await?;
-        let (policy, leeway, stateless) =
-            (token.policy.as_deref(), self.config.tokens.leeway.ms(), token.is_stateless());
-        if stateless {
+        let policy = token.policy.as_deref();
+        let leeway = self.config.tokens.leeway.ms();
+        let is_stateless = token.is_stateless();
+        if is_stateless {
             self.admit_stateless(token.clone(), clock::now())?;
         }
-        if !stateless || scope != LogoutScope::Local {
+        if !is_stateless || scope != LogoutScope::Local {
+            let login = login_of(&token, client);
+            let cutoff = if scope == LogoutScope::Local { None } else { self.foreign_cutoff(&token.subject).await };
             let done = self.change(&token.subject, Write::Revocation, Via::Client, |change| {
-                change.continue_session(&token.presented, client.device, policy);
+                change.continue_session(&token.presented, &login, policy);
                 // An expired token may end its own session, but only a good one speaks for the other devices.
-                if !stateless && scope != LogoutScope::Local {
+                if !is_stateless && scope != LogoutScope::Local {
                     change.record().check(&token.presented, client.device, policy, leeway, change.now())?;
                 }
-                if !stateless && scope != LogoutScope::Others {
+                if !is_stateless && scope != LogoutScope::Others {
                     change.logout(&token.presented, client.device, policy, leeway)?;
                 }
                 if scope != LogoutScope::Local {
-                    change.revoke_all((scope == LogoutScope::Others).then_some(&token.presented), self.foreign_span());
+                    let spared =
+                        Spared { token: (scope == LogoutScope::Others).then_some(&token.presented), session: None };
+                    change.revoke_all(spared, cutoff);
                 }
-                Ok::<_, Denial>(change.now())
+                Ok::<_, Denial>(())
             });
-            let done_at = done.await?.0?;
+            done.await?.0?;
             if scope != LogoutScope::Local {
-                self.finish_cutoff(&token.subject, Via::Client, done_at).await;
+                self.finish_cutoff(&token.subject, Via::Client, cutoff).await;
             } else if policy.is_none() {
                 audit_token(&token, Via::Client);
             }
         }
-        if stateless && scope != LogoutScope::Others { Err(not_revocable()) } else { Ok(()) }
+        if is_stateless && scope != LogoutScope::Others { Err(not_revocable()) } else { Ok(()) }
     }
 
     /// Any token that this gateway would accept. A refresh token takes its session along (RFC 7009 section 2.1).
@@ -56,6 +62,11 @@ impl Auth {
         if RefreshToken::looks_like(text) {
             let token = self.open_refresh_token(text).await?;
             return self.revoke_session(&token.subject, token.session, via).await.map(drop);
+        }
+        if self.config.observes_refreshes
+            && let Some(owner) = self.refresh_owner(text).await?
+        {
+            return self.revoke_session(&owner.subject, owner.session, via).await.map(drop);
         }
         let token = self.verify_ahead(text, clock::now()).await?;
         if token.is_stateless() {
@@ -76,28 +87,33 @@ impl Auth {
 
     /// Every session, and every foreign token issued so far. Gives the number of sessions.
     pub async fn revoke_user(&self, subject: &str, via: Via) -> Result<usize, Refusal> {
-        let revoke = |change: &mut Change<'_>| (change.revoke_all(None, self.foreign_span()), change.now());
-        let (ended, done_at) = self.change(subject, Write::Revocation, via, revoke).await?.0;
-        self.finish_cutoff(subject, via, done_at).await;
+        let cutoff = self.foreign_cutoff(subject).await;
+        let revoke = |change: &mut Change<'_>| change.revoke_all(Spared::default(), cutoff);
+        let (ended, _) = self.change(subject, Write::Revocation, via, revoke).await?;
+        self.finish_cutoff(subject, via, cutoff).await;
         Ok(ended)
     }
 
     pub async fn sessions(&self, subject: &str) -> Result<Vec<Session>, Refusal> {
-        let record: Record = self.node.store.read(&StoreKey::user(subject)).await?;
-        Ok(record.live_sessions(clock::now()).cloned().collect())
+        let record = self.read_record(subject).await?;
+        Ok(record.live_sessions(clock::now()).filter(|session| !self.has_lost_issuer(session)).cloned().collect())
     }
 
-    fn foreign_span(&self) -> Option<Millis> {
-        self.config.has_foreign_tokens().then(|| self.config.tokens.max_age.ms() + MARK_MARGIN)
+    /// `None` if no foreign token is accepted anyway.
+    pub async fn foreign_cutoff(&self, subject: &str) -> Option<ForeignCutoff> {
+        if !self.config.has_foreign_tokens() {
+            return None;
+        }
+        let now = self.node.store.time(&StoreKey::user(subject)).await;
+        Some(ForeignCutoff { now, lasts: self.config.tokens.max_age.ms() + MARK_MARGIN })
     }
 
     /// `iat` counts whole seconds, so the cutoff covers the rest of this one. Answering only when it is
     /// over means that a login which follows the answer always gets a token that works.
-    async fn finish_cutoff(&self, subject: &str, via: Via, done_at: Millis) {
+    pub async fn finish_cutoff(&self, subject: &str, via: Via, cutoff: Option<ForeignCutoff>) {
         tracing::info!(target: AUDIT, event = "revocation", subject, scope = "user", via = via.label());
-        if self.config.has_foreign_tokens() {
-            let wait = (whole_second(done_at) + SECOND - clock::now()).min(SECOND);
-            tokio::time::sleep(clock::duration(wait + 1)).await;
+        if let Some(ForeignCutoff { now, .. }) = cutoff {
+            tokio::time::sleep(clock::duration(whole_second(now) + SECOND - now + 1)).await;
         }
     }
 }

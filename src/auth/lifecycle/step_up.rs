@@ -6,7 +6,7 @@
 use http::Method;
 use serde_json::json;
 
-use super::issue::Draft;
+use super::recheck_call::Credential;
 use super::successor::Issued;
 use super::via::Via;
 use crate::auth::checking::identity::Identity;
@@ -83,18 +83,22 @@ impl Auth {
         proven: impl Fn(&mut Change<'_>) -> Result<(), Denial>,
     ) -> Result<Issued, Refusal> {
         let token = &identity.token;
-        let draft = Draft::succeeding(token)?;
-        let granted = self.change(&token.subject, Write::Grant, Via::Client, |change| {
-            proven(change)?;
-            match token.is_stateless() {
-                true => identity.grant_from_now(draft.policy).ok_or(Denial::NoSession),
-                false => change.elevate(&token.presented, draft.policy),
-            }
+        let policy = token.session_policy()?;
+        let granted = self.change_after_recheck(&token.subject, Some(Credential { token, text: None }), |change| {
+            // The grant comes first: the rule runs again after a recheck, and a code is good only once.
+            let grant = match token.is_stateless() {
+                true => identity.stateless_grant(policy, change.now()).ok_or(Denial::NoSession)?,
+                false => change.elevate(&token.presented, policy)?,
+            };
+            proven(change).map(|()| grant)
         });
-        let (grant, now, mut claims) = (granted.await?.0?, clock::now(), token.claims.clone());
-        claims.set("acr", &acr);
-        claims.set("auth_time", &(now / SECOND));
-        let issued = self.sign_access(&Draft { claims: &claims, elevated_at: Some(now), ..draft }, grant)?;
+        let (grant, _) = granted.await?;
+        let now = clock::now();
+        let mut draft = self.draft_successor(token, &grant)?;
+        draft.claims.set("acr", &acr);
+        draft.claims.set("auth_time", &(now / SECOND));
+        draft.elevated_at = Some(now);
+        let issued = self.sign_access(&draft, grant)?;
         self.report_step_up(identity, "elevated", acr, method);
         Ok(issued)
     }
@@ -113,7 +117,7 @@ impl Auth {
 }
 
 fn session_of(identity: &Identity) -> Result<Id, Refusal> {
-    Draft::succeeding(&identity.token)?;
+    identity.token.session_policy()?;
     Ok(identity.session.as_ref().ok_or(Denial::NoSession)?.id)
 }
 

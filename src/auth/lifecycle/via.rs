@@ -10,6 +10,11 @@ pub enum Via {
     /// The user, at the gateway's own endpoints, or the gateway on the user's behalf.
     Client,
     Provider,
+    /// The app's own endpoint, on a route with `observe`.
+    Observed,
+    Recheck,
+    /// A change of `gateway.toml`.
+    Config,
 }
 
 impl Via {
@@ -21,6 +26,9 @@ impl Via {
             Self::Admin => "admin",
             Self::Client => "client",
             Self::Provider => "provider",
+            Self::Observed => "observed",
+            Self::Recheck => "recheck",
+            Self::Config => "config",
         }
     }
 }

@@ -67,6 +67,10 @@ impl State {
                 let is_live = |claims: &Value| claims["exp"].as_i64().is_some_and(|exp| clock::now() < exp * SECOND);
                 ok(claims.filter(is_live).unwrap_or(json!({ "active": false })))
             }
+            "me" => match header("x-user-id") {
+                Some(user) => ok(json!({ "user": user })),
+                None => Err(Reason::TokenMissing.because("the request names no user")),
+            },
             "send-sms" => {
                 self.messages.insert(params.require("subject")?, params.require("code")?);
                 ok(json!({}))

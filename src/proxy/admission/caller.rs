@@ -1,8 +1,8 @@
 //! Who a request is from, and whether its route lets them pass.
 
 use crate::api::{Caller, Incoming};
-use crate::auth::Refusal;
-use crate::config::{AuthMode, Transport};
+use crate::auth::{Purpose, Refusal};
+use crate::config::{AuthMode, Config, Transport};
 use crate::proxy::request_source::RequestSource;
 use crate::route::RouteEntry;
 
@@ -21,15 +21,16 @@ pub async fn identify(
         return Ok(None);
     }
     // A route that issues a token itself leaves no room in its response for a second one.
-    match incoming.authenticate(entry.login.is_none()).await {
+    let purpose = Purpose { renews_inline: entry.login.is_none(), route: Some(&entry.route) };
+    match incoming.authenticate(purpose).await {
         Ok(caller) => Ok(Some(caller)),
         Err(refusal) if entry.route.auth == AuthMode::Optional && !refusal.is_outage() => Ok(None),
         Err(refusal) => Err(refusal),
     }
 }
 
-pub fn authorise(caller: Option<&Caller>, entry: &RouteEntry) -> Result<(), Refusal> {
+pub fn authorise(caller: Option<&Caller>, entry: &RouteEntry, config: &Config) -> Result<(), Refusal> {
     let Some(Caller { identity, .. }) = caller else { return Ok(()) };
     entry.limiter.check_user(&identity.token.subject)?;
-    identity.check_rules(&entry.route)
+    identity.check_rules(&entry.route, config.tokens.leeway.ms())
 }

@@ -12,16 +12,19 @@ use crate::api::{Endpoint, Reply};
 use crate::auth::{Reason, Refusal};
 use crate::config::{Limits, Protocol};
 use crate::proxy::client_timeouts::limit_connection;
+use crate::proxy::forwarding::observed_route::{AppReply, forward_observed};
 use crate::proxy::forwarding::refresh_relay::relay_refresh;
 use crate::proxy::gateway::Gateway;
 use crate::proxy::request_body::read_small_body;
 use crate::proxy::request_source::{RequestSource, host_of};
 use crate::proxy::request_state::{RequestState, Target};
 use crate::proxy::response::cors;
+use crate::upstream::BufferedReply;
 
 pub enum Admission {
     Proxy,
     Reply(Box<Reply>),
+    LargeReply(Box<BufferedReply>),
 }
 
 pub async fn admit(
@@ -42,13 +45,17 @@ pub async fn admit(
         state.target = Target::Own;
         return Ok(Admission::Reply(Box::new(cors::preflight(cors, request))));
     }
-    if let Some(endpoint) = Endpoint::at(request.uri.path(), config) {
+    let method = preflight.unwrap_or(request.method.as_str());
+    let find_route = || active.routing.routes.find(host_of(request), request.uri.path(), method, &request.headers);
+    // An observed route takes the one reserved path that it names, and none below it.
+    let is_observed =
+        || find_route().is_ok_and(|(_, entry)| entry.route.observe.is_some() && entry.route.path == request.uri.path());
+    if let Some(endpoint) = Endpoint::at(request.uri.path(), config).filter(|_| !is_observed()) {
         state.target = Target::Own;
         return Box::pin(own_endpoint(endpoint, session, state)).await.map(|reply| Admission::Reply(Box::new(reply)));
     }
 
-    let method = preflight.unwrap_or(request.method.as_str());
-    let (index, entry) = active.routing.routes.find(host_of(request), request.uri.path(), method, &request.headers)?;
+    let (index, entry) = find_route()?;
     state.target = Target::Route(index);
     let Some(group) = &entry.group else { return Err(Reason::NoRoute.because("this route is only for /auth/verify")) };
     state.expects_stream =
@@ -61,8 +68,14 @@ pub async fn admit(
         return Ok(Admission::Proxy);
     }
     state.caller = identify(&state.incoming(request), entry, &state.source).await?;
-    authorise(state.caller.as_ref(), entry)?;
+    authorise(state.caller.as_ref(), entry, config)?;
 
+    if let Some(observe) = entry.route.observe {
+        return Ok(match Box::pin(forward_observed(session, state, observe)).await? {
+            AppReply::Whole(reply) => Admission::Reply(Box::new(reply)),
+            AppReply::Large(reply) => Admission::LargeReply(reply),
+        });
+    }
     if entry.route.refresh_relay && request.method == http::Method::POST {
         return Box::pin(relay_refresh(session, state)).await.map(|reply| Admission::Reply(Box::new(reply)));
     }

@@ -5,7 +5,7 @@ use http::{HeaderName, HeaderValue, StatusCode};
 
 use super::caller::{authorise, identify};
 use crate::api::{self, Carrier, Incoming, Reply};
-use crate::auth::{Reason, Refusal};
+use crate::auth::{Purpose, Reason, Refusal};
 use crate::config::{AuthMode, ForwardAuth};
 use crate::proxy::request_state::RequestState;
 use crate::proxy::rewriting::identity_headers::{identity_headers, upstream_authorization};
@@ -34,13 +34,15 @@ async fn decide(request: &Parts, state: &mut RequestState) -> Result<Reply, Refu
     // Unless the operator has named the proxy, the description may be the client's own, and can only add rules.
     let caller = match entry.filter(|entry| proxy.is_some() || entry.route.auth == AuthMode::Required) {
         Some(entry) => identify(&asked, entry, &state.source).await?,
-        None => Some(asked.authenticate(true).await?),
+        None => {
+            Some(asked.authenticate(Purpose { renews_inline: true, route: entry.map(|entry| &entry.route) }).await?)
+        }
     };
     state.caller = caller;
     let mut reply = api::empty(StatusCode::OK);
     let Some(caller) = &state.caller else { return Ok(reply) };
     if let Some(entry) = entry {
-        authorise(Some(caller), entry)?;
+        authorise(Some(caller), entry, &active.auth.config)?;
     }
     let mut add = |name: &[u8], value: &[u8]| {
         if let (Ok(name), Ok(value)) = (HeaderName::from_bytes(name), HeaderValue::from_bytes(value)) {

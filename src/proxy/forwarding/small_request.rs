@@ -30,7 +30,11 @@ use crate::upstream::{AttemptFailure, Group, MAX_ATTEMPTS, may_retry};
 const MAX_BODY: usize = 16 << 10;
 
 /// Gives false if the request is not of that kind, and nothing was done.
-pub async fn forward_directly(gateway: &Arc<Gateway>, session: &mut Session, state: &mut RequestState) -> Result<bool> {
+pub async fn forward_small_request(
+    gateway: &Arc<Gateway>,
+    session: &mut Session,
+    state: &mut RequestState,
+) -> Result<bool> {
     let is_plain = matches!(session.req_header().version, Version::HTTP_11 | Version::HTTP_2)
         && matches!(
             session.req_header().method,

@@ -6,9 +6,10 @@ use bytes::Bytes;
 use http::header::AUTHORIZATION;
 use http::request::Parts;
 
-use crate::api::{Caller, Carrier, header_text};
+use crate::api::{Caller, Carrier};
 use crate::auth::Identity;
 use crate::route::RouteEntry;
+use crate::token::header_text;
 
 /// Who the caller is. Of the route's claims, a string goes as its text, and anything else as its JSON.
 pub fn identity_headers(identity: &Identity, entry: Option<&RouteEntry>, mut add: impl FnMut(&Bytes, &[u8])) {
@@ -18,8 +19,8 @@ pub fn identity_headers(identity: &Identity, entry: Option<&RouteEntry>, mut add
         add_text(&Bytes::from_static(b"X-Session-Id"), &session.id.to_string());
         add_text(&Bytes::from_static(b"X-Device-Type"), &session.device_type);
     }
-    let claims = &identity.token.claims;
     for (name, claim) in entry.iter().flat_map(|entry| &entry.claim_headers) {
+        let claims = identity.claims_with(claim);
         if let Some(text) = claims.text(claim).or_else(|| claims.find(claim).map(Cow::Borrowed)) {
             add_text(name, &text);
         }

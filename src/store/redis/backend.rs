@@ -11,10 +11,11 @@ use redis::{Cmd, FromRedisValue, RedisError, Value};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
-use super::link::{Dialer, Link};
-use super::supervisor::{Links, Supervisor};
+use super::link::{Dialer, NodeLink};
+use super::supervisor::{NodeLinks, Supervisor};
+use crate::clock::Millis;
 use crate::config;
-use crate::store::backend::{Backend, Swap, Version, Versioned, Write};
+use crate::store::backend::{Backend, PAGE_SIZE, Page, Swap, Version, Versioned, Write};
 use crate::store::cache::Cache;
 use crate::store::error::StoreError;
 use crate::store::key::StoreKey;
@@ -40,7 +41,7 @@ return 1"
 }
 
 pub struct Redis {
-    links: watch::Receiver<Links>,
+    links: watch::Receiver<NodeLinks>,
     prefix: String,
     replicas: u8,
     replica_wait: Duration,
@@ -87,7 +88,7 @@ impl Redis {
         Err(StoreError::Unavailable("the cluster keeps redirecting".to_owned()))
     }
 
-    async fn link(&self, pick: impl Fn(&Links) -> Option<Link>) -> Result<Link, StoreError> {
+    async fn link(&self, pick: impl Fn(&NodeLinks) -> Option<NodeLink>) -> Result<NodeLink, StoreError> {
         if let Some(link) = pick(&self.links.borrow()) {
             return Ok(link);
         }
@@ -138,6 +139,35 @@ impl Backend for Redis {
             ))),
             _ => Err(StoreError::Unavailable("Redis gave an answer that the script cannot give".to_owned())),
         }
+    }
+
+    /// The cursor is the number of a primary, a colon, and that primary's own cursor.
+    async fn scan(&self, prefix: &str, cursor: &str) -> Result<Page, StoreError> {
+        let (primary, position) = cursor.split_once(':').unwrap_or_default();
+        let (primary, position): (usize, u64) = (primary.parse().unwrap_or(0), position.parse().unwrap_or(0));
+        let mut connection = self.link(|links| links.nth(primary)).await?.connection;
+        let mut pattern = String::new();
+        for character in self.prefix.chars().chain(prefix.chars()) {
+            pattern.extend(['\\', character]);
+        }
+        let mut scan = redis::cmd("SCAN");
+        scan.arg(position).arg("MATCH").arg(pattern + "*").arg("COUNT").arg(PAGE_SIZE);
+        let (position, keys): (u64, Vec<Vec<u8>>) = scan.query_async(&mut connection).await?;
+        let names = keys.iter().filter_map(|key| str::from_utf8(key).ok()?.strip_prefix(&self.prefix));
+        let next = match position {
+            0 => self.links.borrow().nth(primary + 1).map(|_| format!("{}:0", primary + 1)),
+            _ => Some(format!("{primary}:{position}")),
+        };
+        Ok(Page { names: names.map(str::to_owned).collect(), next })
+    }
+
+    async fn time(&self, key: &StoreKey) -> Option<Millis> {
+        let key = format!("{}{}", self.prefix, key.as_str());
+        self.link(|links| links.for_key(&key)).await.ok()?.time().await
+    }
+
+    fn may_have_older_nodes(&self) -> bool {
+        self.links.borrow().may_have_older_nodes
     }
 }
 

@@ -13,10 +13,14 @@ use redis::{
 };
 use tokio::sync::Notify;
 
+use crate::clock::Millis;
 use crate::config::{self, RedisMode};
 use crate::store::cache::Cache;
 use crate::store::error::StoreError;
 use crate::store::key::{KEYS, USER_PREFIX};
+
+/// Nodes of format 1 give their connections no name.
+pub const CLIENT_NAME: &str = "tokenward";
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Address {
@@ -47,14 +51,14 @@ impl std::fmt::Display for Address {
 }
 
 #[derive(Clone)]
-pub struct Link {
+pub struct NodeLink {
     pub address: Arc<Address>,
     pub connection: MultiplexedConnection,
     /// WAIT stalls everything behind it, and counts only its own connection's writes.
     waiting: Option<MultiplexedConnection>,
 }
 
-impl Link {
+impl NodeLink {
     pub fn for_waiting(&self) -> MultiplexedConnection {
         self.waiting.as_ref().unwrap_or(&self.connection).clone()
     }
@@ -83,6 +87,13 @@ impl Link {
                 Err(error) => return error.into(),
             }
         }
+    }
+
+    /// From INFO and not from TIME, which the ACL line in the manual does not allow.
+    pub async fn time(&self) -> Option<Millis> {
+        let info: redis::InfoDict =
+            redis::cmd("INFO").arg("server").query_async(&mut self.connection.clone()).await.ok()?;
+        Some(info.get::<i64>("server_time_usec")? / 1000)
     }
 
     /// Settings under which Redis can forget a revocation.
@@ -144,7 +155,7 @@ impl Dialer {
         address: &Address,
         cache: Option<&Arc<Cache>>,
         closed: Arc<Notify>,
-    ) -> Result<Link, StoreError> {
+    ) -> Result<NodeLink, StoreError> {
         let (listener, prefix) = (cache.cloned(), self.prefix.clone());
         let options = self.options().set_push_sender(move |push: PushInfo| {
             match (&push.kind, &listener) {
@@ -156,6 +167,7 @@ impl Dialer {
         });
         let mut connection = self.connect(self.data_node(address), &options).await?;
         if cache.is_some() {
+            redis::cmd("HELLO").arg(3).arg("SETNAME").arg(CLIENT_NAME).exec_async(&mut connection).await?;
             let mut track = redis::cmd("CLIENT");
             track.arg(&["TRACKING", "ON", "BCAST"]);
             for watched in [USER_PREFIX, KEYS] {
@@ -164,7 +176,7 @@ impl Dialer {
             track.exec_async(&mut connection).await?;
         }
         let waiting = if self.waits { Some(self.plain(self.data_node(address)).await?) } else { None };
-        Ok(Link { address: Arc::new(address.clone()), connection, waiting })
+        Ok(NodeLink { address: Arc::new(address.clone()), connection, waiting })
     }
 
     pub fn data_node(&self, address: &Address) -> ConnectionInfo {

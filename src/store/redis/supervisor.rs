@@ -7,7 +7,8 @@ use futures_util::future::{join_all, select_all, try_join_all};
 use tokio::sync::{Notify, watch};
 use tokio::time::sleep;
 
-use super::link::{Address, Dialer, Link};
+use super::link::{Address, Dialer, NodeLink};
+use super::older_nodes::OlderNodes;
 use super::topology::{Finder, Topology, slot_of};
 use crate::config;
 use crate::store::cache::Cache;
@@ -18,14 +19,15 @@ const SLOWEST_BEAT: Duration = Duration::from_millis(250);
 
 /// What calls are routed by. A primary that could not be reached has no link.
 #[derive(Default)]
-pub struct Links {
+pub struct NodeLinks {
     topology: Topology,
-    links: Vec<Link>,
+    links: Vec<NodeLink>,
     failure: Option<StoreError>,
+    pub may_have_older_nodes: bool,
 }
 
-impl Links {
-    pub fn for_key(&self, key: &str) -> Option<Link> {
+impl NodeLinks {
+    pub fn for_key(&self, key: &str) -> Option<NodeLink> {
         let (address, _) = match self.topology.as_slice() {
             [only] => only,
             all => {
@@ -36,7 +38,11 @@ impl Links {
         self.find(address)
     }
 
-    pub fn at(&self, address: &str) -> Option<Link> {
+    pub fn nth(&self, primary: usize) -> Option<NodeLink> {
+        self.find(&self.topology.get(primary)?.0)
+    }
+
+    pub fn at(&self, address: &str) -> Option<NodeLink> {
         self.find(&Address::parse(address)?)
     }
 
@@ -44,7 +50,7 @@ impl Links {
         self.failure.clone().unwrap_or_else(|| StoreError::Unavailable("not connected to Redis".to_owned()))
     }
 
-    fn find(&self, address: &Address) -> Option<Link> {
+    fn find(&self, address: &Address) -> Option<NodeLink> {
         self.links.iter().find(|link| *link.address == *address).cloned()
     }
 }
@@ -53,14 +59,18 @@ pub struct Supervisor {
     dialer: Dialer,
     finder: Finder,
     cache: Option<Arc<Cache>>,
-    links: watch::Sender<Links>,
+    links: watch::Sender<NodeLinks>,
     reported: Option<StoreError>,
     warned: bool,
 }
 
 impl Supervisor {
-    pub fn new(config: &config::Store, dialer: Dialer, cache: Option<Arc<Cache>>) -> (Self, watch::Receiver<Links>) {
-        let (links, receiver) = watch::channel(Links::default());
+    pub fn new(
+        config: &config::Store,
+        dialer: Dialer,
+        cache: Option<Arc<Cache>>,
+    ) -> (Self, watch::Receiver<NodeLinks>) {
+        let (links, receiver) = watch::channel(NodeLinks::default());
         (Self { finder: Finder::new(config, &dialer), dialer, cache, links, reported: None, warned: false }, receiver)
     }
 
@@ -89,11 +99,21 @@ impl Supervisor {
         let closed = Arc::new(Notify::new());
         let started = Instant::now();
         let attempts = join_all(topology.iter().map(|(address, _)| self.connect(address, closed.clone()))).await;
-        let links: Vec<Link> = attempts.iter().flatten().cloned().collect();
+        let links: Vec<NodeLink> = attempts.iter().flatten().cloned().collect();
         let failure = attempts.into_iter().find_map(Result::err);
 
         // New links first, so that whatever is loaded after the reset is followed by them.
-        self.links.send_replace(Links { topology: topology.clone(), links: links.clone(), failure: failure.clone() });
+        let mut older_nodes = OlderNodes::default();
+        let may_have_older_nodes = match links.first() {
+            Some(link) => self.cache.is_some() && older_nodes.may_exist(link.connection.clone()).await,
+            None => false,
+        };
+        self.links.send_replace(NodeLinks {
+            topology: topology.clone(),
+            links: links.clone(),
+            failure: failure.clone(),
+            may_have_older_nodes,
+        });
         if let Some(failure) = failure {
             self.finder.next_source();
             return Err(failure);
@@ -108,18 +128,19 @@ impl Supervisor {
             () = closed.notified() => StoreError::Unavailable("Redis closed the connection".to_owned()),
             cause = beat(&links, self.cache.as_deref(), &self.links) => cause,
             (cause, ..) = select_all(links.iter().map(|link| Box::pin(link.keep_waiting_open()))) => cause,
+            cause = follow_older_nodes(older_nodes, &links, &self.links), if self.cache.is_some() => cause,
             cause = follow_topology(&mut self.finder, &self.dialer, topology, &self.links) => cause,
         };
         Err(cause)
     }
 
-    async fn connect(&self, address: &Address, closed: Arc<Notify>) -> Result<Link, StoreError> {
+    async fn connect(&self, address: &Address, closed: Arc<Notify>) -> Result<NodeLink, StoreError> {
         let link = self.dialer.link(address, self.cache.as_ref(), closed).await;
         let link = link.map_err(|cause| StoreError::Unavailable(format!("{address}: {cause}")))?;
         if link.is_primary().await? { Ok(link) } else { Err(demoted(address)) }
     }
 
-    async fn announce(&mut self, links: &[Link]) {
+    async fn announce(&mut self, links: &[NodeLink]) {
         self.reported = None;
         for link in links {
             tracing::info!(address = %link.address, "connected to Redis");
@@ -133,7 +154,7 @@ impl Supervisor {
     }
 }
 
-async fn beat(links: &[Link], cache: Option<&Cache>, published: &watch::Sender<Links>) -> StoreError {
+async fn beat(links: &[NodeLink], cache: Option<&Cache>, published: &watch::Sender<NodeLinks>) -> StoreError {
     let period = cache.map_or(SLOWEST_BEAT, |cache| SLOWEST_BEAT.min(cache.max_staleness / 4));
     loop {
         let sent = Instant::now();
@@ -156,12 +177,26 @@ async fn beat(links: &[Link], cache: Option<&Cache>, published: &watch::Sender<L
     }
 }
 
+async fn follow_older_nodes(
+    mut older: OlderNodes,
+    links: &[NodeLink],
+    published: &watch::Sender<NodeLinks>,
+) -> StoreError {
+    // Every node follows every primary, so any one of them knows.
+    let Some(link) = links.first() else { return std::future::pending().await };
+    loop {
+        sleep(SLOWEST_BEAT).await;
+        let may_exist = older.may_exist(link.connection.clone()).await;
+        published.send_if_modified(|links| std::mem::replace(&mut links.may_have_older_nodes, may_exist) != may_exist);
+    }
+}
+
 /// Moved slots only change the routing. Other primaries need new links and an empty cache.
 async fn follow_topology(
     finder: &mut Finder,
     dialer: &Dialer,
     mut known: Topology,
-    published: &watch::Sender<Links>,
+    published: &watch::Sender<NodeLinks>,
 ) -> StoreError {
     loop {
         sleep(SLOWEST_BEAT).await;

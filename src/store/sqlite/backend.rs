@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use tokio::sync::oneshot;
 
 use super::{file, reader, writer};
-use crate::store::backend::{Backend, Swap, Versioned};
+use crate::store::backend::{Backend, Page, Swap, Versioned};
 use crate::store::cache::Cache;
 use crate::store::error::StoreError;
 use crate::store::key::StoreKey;
@@ -39,11 +39,15 @@ impl Sqlite {
 #[async_trait]
 impl Backend for Sqlite {
     async fn load(&self, key: &StoreKey) -> Result<Option<Versioned>, StoreError> {
-        ask(&self.reads, |reply| reader::Job { key: key.clone(), reply }).await
+        ask(&self.reads, |reply| reader::Job::Load { key: key.clone(), reply }).await
     }
 
     async fn swap(&self, key: &StoreKey, swap: Swap) -> Result<bool, StoreError> {
         ask(&self.writes, |reply| writer::Job { key: key.clone(), swap, reply }).await
+    }
+
+    async fn scan(&self, prefix: &str, cursor: &str) -> Result<Page, StoreError> {
+        ask(&self.reads, |reply| reader::Job::Scan { prefix: prefix.to_owned(), after: cursor.to_owned(), reply }).await
     }
 }
 

@@ -8,16 +8,16 @@ use rusqlite::{Connection, OptionalExtension};
 use tokio::sync::oneshot;
 
 use crate::clock;
-use crate::store::backend::Versioned;
+use crate::store::backend::{PAGE_SIZE, Page, Versioned};
 use crate::store::cache::Cache;
 use crate::store::error::StoreError;
 use crate::store::key::StoreKey;
 
 const POLL: Duration = Duration::from_millis(20);
 
-pub struct Job {
-    pub key: StoreKey,
-    pub reply: oneshot::Sender<Result<Option<Versioned>, StoreError>>,
+pub enum Job {
+    Load { key: StoreKey, reply: oneshot::Sender<Result<Option<Versioned>, StoreError>> },
+    Scan { prefix: String, after: String, reply: oneshot::Sender<Result<Page, StoreError>> },
 }
 
 pub struct Reader {
@@ -39,8 +39,11 @@ impl Reader {
         let mut polled = Instant::now();
         loop {
             match jobs.recv_timeout(POLL.saturating_sub(polled.elapsed())) {
-                Ok(job) => {
-                    let _ = job.reply.send(self.load(&job.key));
+                Ok(Job::Load { key, reply }) => {
+                    let _ = reply.send(self.load(&key));
+                }
+                Ok(Job::Scan { prefix, after, reply }) => {
+                    let _ = reply.send(self.scan(&prefix, &after));
                 }
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return,
@@ -62,6 +65,18 @@ impl Reader {
             Ok(Versioned { version: row.get::<_, i64>(0)?.cast_unsigned(), body: row.get(1)? })
         });
         Ok(row.optional()?)
+    }
+
+    fn scan(&self, prefix: &str, after: &str) -> Result<Page, StoreError> {
+        let mut query = self.connection.prepare_cached(
+            "SELECT key FROM documents WHERE key > ? AND key < ? AND expires_at > ? ORDER BY key LIMIT ?",
+        )?;
+        // Keys are ASCII, so this sorts after every key with the prefix.
+        let end = format!("{prefix}\u{80}");
+        let rows = query.query_map((after.max(prefix), end, clock::now(), PAGE_SIZE), |row| row.get(0))?;
+        let names: Vec<String> = rows.collect::<Result<_, _>>()?;
+        let next = names.last().filter(|_| names.len() == PAGE_SIZE as usize).cloned();
+        Ok(Page { names, next })
     }
 
     fn follow_changes(&mut self) -> rusqlite::Result<()> {

@@ -1,0 +1,62 @@
+//! Giving a session to an issuer's token that turns up on an ordinary request.
+
+use std::sync::Arc;
+
+use super::via::Via;
+use crate::auth::checking::client::Client;
+use crate::auth::checking::identity::Identity;
+use crate::auth::checking::verified::Verified;
+use crate::auth::refusal::{Reason, Refusal};
+use crate::auth::state::Auth;
+use crate::clock;
+use crate::config::Route;
+use crate::session::Login;
+use crate::store::Write;
+use crate::token::{Id, STAMP_CLAIM};
+
+impl Auth {
+    /// A token that its route refuses touches no session: it may be one for another app of the same user.
+    pub async fn enrol_for(
+        &self,
+        token: &Arc<Verified>,
+        text: &str,
+        client: &Client<'_>,
+        route: Option<&Route>,
+    ) -> Result<(), Refusal> {
+        let leeway = self.config.tokens.leeway.ms();
+        let refusal = route.and_then(|route| Identity::new(token.clone(), None).check_rules(route, leeway).err());
+        let Some(refusal) = refusal else { return self.enrol(token, text, client).await };
+        if self.record(token, None).await?.record.is_unnoted(&token.presented, clock::now()) {
+            self.change(&token.subject, Write::Grant, Via::Adoption, |change| change.note_sighting(&token.presented))
+                .await?;
+        }
+        Err(refusal)
+    }
+
+    pub async fn enrol(&self, token: &Verified, text: &str, client: &Client<'_>) -> Result<(), Refusal> {
+        // Some apps' refresh tokens look just like their access tokens, and only the login's reply told them apart.
+        if token.policy.is_some() && self.config.observes_refreshes && self.refresh_owner(text).await?.is_some() {
+            return Err(Reason::TokenInvalid.because("this is a refresh token, not an access token"));
+        }
+        self.remember_handle(token).await?;
+        let login = login_of(token, client);
+        let leeway = self.config.tokens.leeway.ms();
+        let (enrolled, _) = self
+            .change(&token.subject, Write::Grant, Via::Adoption, |change| {
+                self.set_aside_unusable(change);
+                change.enrol(&token.presented, &login, token.policy.as_deref(), leeway)
+            })
+            .await?;
+        Ok(enrolled?)
+    }
+}
+
+/// The login that a foreign token would open, or add its claims to.
+pub fn login_of(token: &Verified, client: &Client<'_>) -> Login {
+    let claimed = token.claimed_device_type();
+    let named = claimed.as_deref().or(client.device_type);
+    let device_type = token.policy.as_ref().map_or("", |policy| policy.device_type(named, client.user_agent));
+    let mut claims = token.claims.clone();
+    claims.remove(&[STAMP_CLAIM]);
+    Login { claims: Some(Arc::new(claims)), ..Login::new(Id::random(), device_type, client.device) }
+}

@@ -1,0 +1,104 @@
+//! The token and the headers with which a recheck asks the app.
+
+use http::header::{AUTHORIZATION, COOKIE};
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use super::draft::Draft;
+use super::successor::Issued;
+use crate::auth::checking::verified::Verified;
+use crate::auth::refusal::Refusal;
+use crate::auth::state::Auth;
+use crate::clock::{self, MINUTE};
+use crate::config::Policy;
+use crate::issuer::{RecheckAnswer, Rechecker};
+use crate::session::Session;
+use crate::token::header_text;
+
+/// The token of the request that caused a recheck.
+#[derive(Clone, Copy)]
+pub struct Credential<'a> {
+    pub token: &'a Verified,
+    /// `None` for an open stream, since the gateway keeps no token's text.
+    pub text: Option<&'a str>,
+}
+
+pub struct Question<'a> {
+    pub subject: &'a str,
+    pub session: &'a Session,
+    pub policy: &'a std::sync::Arc<Policy>,
+    /// `None` when a refresh token was presented.
+    pub credential: Option<Credential<'a>>,
+}
+
+impl Auth {
+    /// `None` if the app gave no usable answer.
+    pub async fn ask_app(
+        &self,
+        rechecker: &Rechecker,
+        question: &Question<'_>,
+    ) -> Result<Option<RecheckAnswer>, Refusal> {
+        if let Some(Credential { token, text: Some(text) }) = question.credential
+            && is_fit_to_ask_with(token, question)
+        {
+            let answer = rechecker.ask(self.recheck_headers(text, question)).await.ok();
+            // A no that may only mean "this token has just expired" ends nothing.
+            if !matches!(answer, Some(RecheckAnswer::No)) || !token.presented.is_expired(clock::now()) {
+                return Ok(answer);
+            }
+        }
+        if question.credential.is_some_and(|credential| !credential.token.presented.is_renewable) {
+            return Ok(None);
+        }
+        let fresh = self.sign_for_recheck(question)?;
+        Ok(rechecker.ask(self.recheck_headers(&fresh.access_token, question)).await.ok())
+    }
+
+    /// Only `exp` is new. With a new `iat` too, an app that refuses tokens from before a password change would accept it.
+    fn sign_for_recheck(&self, question: &Question<'_>) -> Result<Issued, Refusal> {
+        let Question { subject, session, policy, credential } = *question;
+        let presented_at = credential.and_then(|credential| credential.token.presented.issued_at);
+        let now = clock::now();
+        let mut grant = session.grant_from(policy, now);
+        grant.issued_at = session.vouched_at().max(presented_at.max(session.newest_adopted_at()).unwrap_or_default());
+        grant.expires_at = now + MINUTE;
+        let draft = match credential {
+            Some(credential) => self.draft_successor(credential.token, &grant)?,
+            None => Draft::new(subject, grant.claims.as_deref().cloned().unwrap_or_default(), policy, &grant),
+        };
+        self.sign_access(&Draft { for_upstream: true, ..draft }, grant)
+    }
+
+    /// The token goes in every place from which the gateway itself would read it.
+    fn recheck_headers(&self, token: &str, question: &Question<'_>) -> HeaderMap {
+        let mut headers = HeaderMap::new();
+        let mut add = |name: HeaderName, value: &str| {
+            if let Ok(value) = HeaderValue::from_str(value) {
+                headers.insert(name, value);
+            }
+        };
+        add(AUTHORIZATION, &format!("Bearer {token}"));
+        if let Some(Ok(name)) = self.config.tokens.header.as_deref().map(HeaderName::try_from) {
+            add(name, token);
+        }
+        if let Some(cookies) = &self.config.cookies {
+            add(COOKIE, &format!("{}={token}", cookies.name));
+        }
+        add(HeaderName::from_static("x-user-id"), &header_text(question.subject));
+        add(HeaderName::from_static("x-session-id"), &question.session.id.to_string());
+        add(HeaderName::from_static("x-device-type"), &question.session.device_type);
+        headers
+    }
+}
+
+/// The presented token is the one that the app may have blacklisted. But the app may also refuse it for reasons that say
+/// nothing about the session: it has issued a newer one since, or by its clock the token has expired.
+fn is_fit_to_ask_with(token: &Verified, question: &Question<'_>) -> bool {
+    let presented = &token.presented;
+    if !presented.is_renewable {
+        return true;
+    }
+    let has_newer = presented.issued_at.is_some() && question.session.newest_adopted_at() > presented.issued_at;
+    let lifetime = presented.expires_at.zip(presented.issued_at).map(|(end, start)| end - start);
+    let clock_margin = question.policy.leeway.min(lifetime.unwrap_or(question.policy.access_ttl.ms()) / 20);
+    !has_newer && !presented.is_expired(clock::now() + clock_margin)
+}

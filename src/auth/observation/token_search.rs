@@ -1,0 +1,177 @@
+//! Finds the tokens in an observed request or reply.
+
+use std::sync::Arc;
+
+use futures_util::future::try_join_all;
+
+use super::message::{Field, Message, Place};
+use super::observed::Observed;
+use super::refresh_index::RefreshOwner;
+use crate::auth::checking::provider_claims::is_refresh_token;
+use crate::auth::checking::verified::Verified;
+use crate::auth::refusal::Refusal;
+use crate::auth::state::Auth;
+use crate::clock::{self, Millis};
+use crate::config::{Observe, TokenFields};
+use crate::token::Jwt;
+
+/// Each candidate may cost a signature check, or a look-up in the store.
+const MAX_CANDIDATES: usize = 16;
+
+/// The tokens that the app has issued in a reply, all for one user.
+#[derive(Clone)]
+pub struct IssuedTokens {
+    /// The one that expires first, which is the likeliest to be what the client sends.
+    pub access: Arc<Verified>,
+    pub more_access: Vec<Arc<Verified>>,
+    pub refresh: Vec<String>,
+}
+
+/// The refresh token of a request.
+pub struct SentRefresh<'a> {
+    /// `None` if no field is known, or named, as one.
+    pub text: Option<&'a str>,
+    /// The session of each field that is known as one. Tabs and cookies may bring several.
+    pub owners: Vec<RefreshOwner>,
+}
+
+impl Auth {
+    /// The inner error says why the reply is of no use.
+    pub async fn find_issued(
+        &self,
+        call: &Observed<'_>,
+        reply: &Message,
+    ) -> Result<Result<IssuedTokens, String>, Refusal> {
+        if let Some(fault) = reply.fault {
+            return Ok(Err(format!("the reply cannot be read: {fault}")));
+        }
+        let names = &call.route.token_fields;
+        let mut access: Vec<Arc<Verified>> = Vec::new();
+        let mut refresh = Vec::new();
+        let mut first_refusal = None;
+        let is_candidate = |field: &&Field| {
+            field.is_named_refresh(names) || field.is_named_access(names) || self.parse_jwt(field).is_some()
+        };
+        for field in reply.fields.iter().filter(is_candidate).take(MAX_CANDIDATES) {
+            let says_refresh = self.parse_jwt(field).is_some_and(|jwt| is_refresh_token(&jwt.claims));
+            // An app that repeats its input must not turn a token from the request into a login.
+            let is_echo = || call.request.fields.iter().any(|sent| sent.value.contains(&field.value));
+            if !field.is_named_access(names)
+                && (field.is_named_refresh(names) || (says_refresh && names.refresh.is_none()))
+            {
+                refresh.push(field.value.clone());
+                continue;
+            }
+            let is_other =
+                if names.access.is_some() { !field.is_named_access(names) } else { field.is_named_id_token() };
+            if is_other || (call.kind != Observe::Refresh && is_echo()) {
+                continue;
+            }
+            match self.verify_field(field, names).await {
+                Ok(token)
+                    if token.stamp().is_some()
+                        || access.iter().any(|known| known.presented.id == token.presented.id) => {}
+                Ok(token) => access.push(token),
+                Err(refusal) if refusal.is_outage() => return Err(refusal),
+                Err(refusal) => first_refusal = first_refusal.or(Some(refusal)),
+            }
+        }
+        access.sort_by_key(|token| token.presented.expires_at);
+        let mut access = access.into_iter();
+        let Some(first) = access.next() else {
+            return Ok(Err(match (first_refusal, &reply.json) {
+                (Some(refusal), _) => format!("the reply's token is refused: {}", refusal.description),
+                (None, Some(_)) => "the reply has no token; see `token_fields` and `expect`".to_owned(),
+                (None, None) => "the reply is not JSON, and has no token in a header or a cookie".to_owned(),
+            }));
+        };
+        let more_access: Vec<_> = access.collect();
+        if more_access.iter().any(|other| other.subject != first.subject) {
+            return Ok(Err("the reply has tokens of two users; name the right one in `token_fields`".to_owned()));
+        }
+        Ok(Ok(IssuedTokens { access: first, more_access, refresh }))
+    }
+
+    /// The request's genuine access tokens, expired ones included.
+    pub async fn find_sent_access(&self, call: &Observed<'_>) -> Result<Vec<Arc<Verified>>, Refusal> {
+        let names = &call.route.token_fields;
+        let own_header = self.config.tokens.header.as_deref().unwrap_or_default();
+        let is_carrier = |field: &Field| {
+            field.place == Place::Header && (field.is_named("authorization") || field.is_named(own_header))
+        };
+        let is_candidate =
+            |field: &&Field| is_carrier(field) || (!field.is_named_refresh(names) && self.parse_jwt(field).is_some());
+        let mut tokens = Vec::new();
+        for field in call.request.fields.iter().filter(is_candidate).take(MAX_CANDIDATES) {
+            let verified = match is_carrier(field) {
+                true => self.verify(&field.value, clock::now()).await.1,
+                false => self.verify_field(field, names).await,
+            };
+            match verified {
+                Ok(token) => tokens.push(token),
+                Err(refusal) if refusal.is_outage() => return Err(refusal),
+                Err(_) => {}
+            }
+        }
+        Ok(tokens)
+    }
+
+    pub async fn find_sent_refresh<'a>(&self, call: &Observed<'a>) -> Result<SentRefresh<'a>, Refusal> {
+        let names = &call.route.token_fields;
+        let mut candidates = call.request.possible_refresh_tokens(names);
+        candidates.truncate(MAX_CANDIDATES);
+        let owners = try_join_all(candidates.iter().map(|field| self.refresh_owner(&field.value))).await?;
+        let known = candidates.iter().zip(&owners).find(|(_, owner)| owner.is_some()).map(|(field, _)| field);
+        let named = candidates.iter().find(|field| field.is_named_refresh(names));
+        Ok(SentRefresh {
+            text: known.or(named).map(|field| field.value.as_str()),
+            owners: owners.into_iter().flatten().collect(),
+        })
+    }
+
+    /// The `iat` of a refresh token that the app has accepted. The client chooses what else the request holds, so a
+    /// date counts only if an issuer signed it, or if no other field could be the token that the app went by.
+    pub fn date_of_refresh(&self, call: &Observed<'_>) -> Option<Millis> {
+        let names = &call.route.token_fields;
+        let candidates = call.request.possible_refresh_tokens(names);
+        if call.request.fault.is_some() || candidates.len() > MAX_CANDIDATES {
+            return None;
+        }
+        let mut earliest: Option<Millis> = None;
+        let mut is_signed = false;
+        let mut has_opaque = false;
+        for field in candidates {
+            let Some(jwt) = self.parse_jwt(field) else {
+                has_opaque |= field.place == Place::Body || field.is_named_refresh(names);
+                continue;
+            };
+            let is_issuers = self.is_signed_by_issuer(&jwt);
+            if is_issuers && !is_refresh_token(&jwt.claims) && !field.is_named_refresh(names) {
+                continue;
+            }
+            is_signed |= is_issuers;
+            let issued_at = jwt.claims.time("iat").ok().flatten()?;
+            earliest = Some(earliest.map_or(issued_at, |other| other.min(issued_at)));
+        }
+        earliest.filter(|_| is_signed || !has_opaque)
+    }
+
+    async fn verify_field(&self, field: &Field, names: &TokenFields) -> Result<Arc<Verified>, Refusal> {
+        let now = clock::now();
+        match self.parse_jwt(field) {
+            Some(jwt) if !field.is_named_access(names) => match self.verify_own(&jwt, now).await? {
+                Some(own) => Ok(Arc::new(own)),
+                None => Ok(Arc::new(self.verify_with_local_keys(&jwt, now).await??)),
+            },
+            _ => self.verify(&field.value, now).await.1,
+        }
+    }
+
+    fn parse_jwt<'a>(&self, field: &'a Field) -> Option<Jwt<'a>> {
+        let limits = &self.config.limits;
+        if field.value.len() > limits.token_size.bytes() {
+            return None;
+        }
+        Jwt::parse(&field.value, limits.claim_depth).ok()
+    }
+}

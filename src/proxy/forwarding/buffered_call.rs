@@ -1,0 +1,144 @@
+//! Sends a client's request on, for the routes whose replies the gateway must read before the client gets them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderName};
+use pingora_core::{Error, ErrorType, Result};
+use pingora_http::RequestHeader;
+
+use crate::api::Reply;
+use crate::auth::{Reason, Refusal};
+use crate::config::Protocol;
+use crate::proxy::request_body::BodyStart;
+use crate::proxy::request_source::host_of;
+use crate::proxy::request_state::RequestState;
+use crate::proxy::response::head::is_private_header;
+use crate::proxy::rewriting::request_head::rewrite_request;
+use crate::upstream::{AttemptFailure, BufferedReply, Group, SingleCall, may_retry};
+
+/// RFC 9110 section 7.6.1, and the framing, which is set anew.
+const HOP_BY_HOP: [&str; 10] = [
+    "connection",
+    "keep-alive",
+    "te",
+    "upgrade",
+    "expect",
+    "transfer-encoding",
+    "content-length",
+    "http2-settings",
+    "proxy-connection",
+    "proxy-authorization",
+];
+
+/// It owns all that it needs, so that a shared call can outlive the request that started it.
+pub struct BufferedCall {
+    group: Arc<Group>,
+    head: RequestHeader,
+    body: Bytes,
+    timeout: Duration,
+    reply_limit: usize,
+}
+
+impl BufferedCall {
+    pub fn new(original: &RequestHeader, body: &BodyStart, state: &RequestState) -> Result<Self, Refusal> {
+        let group = state.group().ok_or_else(|| Reason::NoRoute.because("the route has no upstream"))?;
+        let head = upstream_head(original, body, group, state);
+        Ok(Self {
+            group: group.clone(),
+            head: head.map_err(|_| Reason::InvalidRequest.because("the request cannot be relayed"))?,
+            body: body.bytes.clone(),
+            timeout: state.response_timeout().unwrap_or_default(),
+            reply_limit: state.active.auth.config.limits.reply_size.bytes(),
+        })
+    }
+
+    pub async fn run(&self) -> Result<BufferedReply> {
+        self.finish(self.start().await?).await
+    }
+
+    /// Sends the head and as much of the body as has been read.
+    pub async fn start(&self) -> Result<SingleCall> {
+        let mut unreachable = Vec::new();
+        loop {
+            let picked = self.group.pick(&unreachable);
+            let (server, backend) = picked.ok_or_else(|| Error::new_up(ErrorType::Custom("no server is healthy")))?;
+            let send = async {
+                let mut call = SingleCall::start(&self.group.peer(&backend), self.head.clone()).await?;
+                call.send_body(self.body.clone()).await.map(|()| call)
+            };
+            match self.bounded(send).await {
+                Err(error) if *error.etype() == ErrorType::ConnectError => {
+                    unreachable.push(server);
+                    let failure = AttemptFailure::Connect { has_other_server: self.group.has_other_than(&unreachable) };
+                    if !may_retry(failure, &self.head.method) {
+                        return Err(error);
+                    }
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    pub async fn finish(&self, call: SingleCall) -> Result<BufferedReply> {
+        self.bounded(call.finish(self.reply_limit)).await
+    }
+
+    pub async fn bounded<T>(&self, step: impl Future<Output = Result<T>>) -> Result<T> {
+        let outcome = tokio::time::timeout(self.timeout, step).await;
+        let outcome = outcome.unwrap_or_else(|_| Err(Error::new_up(ErrorType::ReadTimedout)));
+        outcome.inspect_err(|error| self.group.count_failure(if is_timeout(error) { "timeout" } else { "error" }))
+    }
+
+    pub fn upstream(&self) -> &str {
+        &self.group.name
+    }
+}
+
+pub fn is_timeout(error: &Error) -> bool {
+    *error.etype() == ErrorType::ReadTimedout
+}
+
+/// A whole reply, less the fields that end at the gateway.
+pub fn to_reply(buffered: BufferedReply) -> Reply {
+    let mut reply = Reply::new(buffered.body.into());
+    *reply.status_mut() = buffered.head.status;
+    for (name, value) in &buffered.head.headers {
+        if !is_hop_by_hop(name, &buffered.head.headers) && !is_private_header(name.as_str()) {
+            reply.headers_mut().append(name, value.clone());
+        }
+    }
+    reply
+}
+
+fn upstream_head(
+    original: &RequestHeader,
+    body: &BodyStart,
+    group: &Group,
+    state: &RequestState,
+) -> Result<RequestHeader> {
+    let target = original.uri.path_and_query().map_or("/", |target| target.as_str());
+    let mut head = RequestHeader::build(original.method.clone(), target.as_bytes(), None)?;
+    for (name, value) in original.headers.iter().filter(|(name, _)| !is_hop_by_hop(name, &original.headers)) {
+        head.append_header(name, value)?;
+    }
+    head.insert_header("Host", host_of(original))?;
+    // The gateway must be able to read the reply, and so must every caller that shares it.
+    head.insert_header(ACCEPT_ENCODING, "identity")?;
+    match original.headers.get(CONTENT_LENGTH).filter(|_| !original.headers.contains_key(TRANSFER_ENCODING)) {
+        None if body.is_whole && body.bytes.is_empty() && original.method.is_safe() => {}
+        _ if body.is_whole => head.insert_header(CONTENT_LENGTH, body.bytes.len())?,
+        Some(length) => head.insert_header(CONTENT_LENGTH, length)?,
+        None if group.config.protocol == Protocol::Http1 => head.insert_header(TRANSFER_ENCODING, "chunked")?,
+        None => {}
+    }
+    rewrite_request(&mut head, original, state).map(|()| head)
+}
+
+fn is_hop_by_hop(name: &HeaderName, headers: &HeaderMap) -> bool {
+    let mut named =
+        headers.get_all(CONNECTION).into_iter().flat_map(|field| field.to_str().unwrap_or_default().split(','));
+    HOP_BY_HOP.contains(&name.as_str()) || named.any(|one| one.trim().eq_ignore_ascii_case(name.as_str()))
+}
