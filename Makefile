@@ -3,7 +3,10 @@ NODE_MODULES := tests/peers/node_modules
 FUZZ_SECONDS ?= 300
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 
-.PHONY: run build test lint chaos fuzz bench build-tools test-tools
+# The last release of each stored format.
+FORMAT_1 := cfb39ec
+
+.PHONY: run build test lint upgrade-test chaos fuzz bench build-tools test-tools
 
 # The demo.
 run: build
@@ -26,6 +29,18 @@ lint: test-tools
 	$(NODE_MODULES)/.bin/eslint --config tests/peers/eslint.config.js src tests
 	$(NODE_MODULES)/.bin/tsc --project tests/peers
 	diff target/types/api/web/client/client.d.ts src/api/web/client/client.d.ts
+
+# A node of the released format and one of today, on one Redis and under traffic.
+upgrade-test: target/tokenward-$(FORMAT_1)
+	@.ci/need redis-server
+	RELEASED_BINARY=$(CURDIR)/$< cargo test --locked --test gateway upgrade:: -- --ignored
+
+# With an example, the dependencies get the features that the tests use, and are not built a second time.
+target/tokenward-$(FORMAT_1): | build-tools
+	rm -rf target/released && mkdir -p target/released
+	git archive $(FORMAT_1) | tar -x -C target/released
+	cargo build --locked --manifest-path target/released/Cargo.toml --target-dir target --bin tokenward --example bare
+	cp target/debug/tokenward $@
 
 # docs/performance.md has its results. CASES picks some of them.
 bench: build-tools
@@ -53,7 +68,8 @@ build-tools:
 	@.ci/need cc:gcc c++:g++ /usr/include/stdio.h:libc6-dev cmake
 
 test-tools: build-tools $(NODE_MODULES)/.installed
-	@.ci/need redis-server nginx:nginx-light chromium prometheus openssl curl git '/usr/lib/*/libnss_wrapper.so:libnss-wrapper'
+	@.ci/need redis-server nginx:nginx-light chromium prometheus openssl curl git '/usr/lib/*/libnss_wrapper.so:libnss-wrapper' \
+		'/usr/lib/*/faketime/libfaketimeMT.so.1:libfaketime'
 
 # Debian 12's Node.js is too old for the test clients. PyPI has a newer one.
 $(VENV)/.installed: tests/peers/requirements.txt

@@ -186,6 +186,17 @@ paths:
       security: *operator
       parameters: [*subject, *id]
       responses: *done
+  /v1/users/{subject}/recheck:
+    servers: *admin
+    post:
+      summary: Make the next request of each of the user's sessions ask the app first
+      security: *operator
+      parameters: [*subject]
+      responses:
+        "200":
+          description: How many sessions are under a policy with recheck
+          content: { application/json: { schema: { type: object, required: [sessions], properties: { sessions: { type: integer } } } } }
+        default: *refused
   /v1/tokens/revoke:
     servers: *admin
     post:
@@ -281,6 +292,7 @@ components:
         policy: { type: string }
         device_type: { type: string }
         adopted: { type: boolean }
+        issuer: { type: [string, "null"], description: The issuer whose token began the session }
         current: { type: boolean, description: Only at /auth/sessions }
         logged_in_at: &time { type: string, format: date-time }
         last_active_at: *time

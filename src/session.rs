@@ -42,6 +42,8 @@ pub use revocation::{ForeignCutoff, Spared};
 pub use rotation::Refresh;
 
 #[cfg(test)]
+mod issuer_model;
+#[cfg(test)]
 mod model;
 #[cfg(test)]
 mod tests;

@@ -31,6 +31,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: Over a tenth of introspection calls fail or are shed. The log has the cause.
+      - alert: TokenwardRecheckFailing
+        expr: sum(rate(tokenward_rechecks_total{outcome!~"yes|no"}[5m])) / sum(rate(tokenward_rechecks_total[5m])) > 0.1
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: Over a tenth of rechecks get no answer, so sessions are not renewed. The log has the cause.
       - alert: TokenwardKeySetFailing
         expr: sum by (instance, issuer) (increase(tokenward_key_set_fetches_total{outcome="error"}[5m])) > 0
         for: 15m

@@ -80,3 +80,15 @@ tests:
           - exp_labels: { severity: warning }
             exp_annotations:
               summary: The signing key is over an hour past signing.rotate_every.
+  - interval: 1m
+    input_series:
+      - { series: 'tokenward_rechecks_total{outcome="no"}', values: 0+60x20 }
+      - { series: 'tokenward_rechecks_total{outcome="error"}', values: 0x10 60+60x10 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: TokenwardRecheckFailing, exp_alerts: [] }
+      - eval_time: 16m
+        alertname: TokenwardRecheckFailing
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations:
+              summary: Over a tenth of rechecks get no answer, so sessions are not renewed. The log has the cause.

@@ -76,8 +76,8 @@ Tokenward is running. Open http://{public}/ to watch it work, or paste this into
   TOKEN=$(login)
   curl -s http://{public}/api/me -H "Authorization: Bearer $TOKEN"
 
-  # Tokens last 10 s here. Near the end, the response carries the next one.
-  sleep 8; curl -si http://{public}/api/me -H "Authorization: Bearer $TOKEN" | grep -i x-new-token
+  # Tokens last 10 s here. Near the end, the gateway asks the login service, and a response carries the next one.
+  sleep 7; for try in 1 2 3 4; do sleep 0.5; curl -si http://{public}/api/me -H "Authorization: Bearer $TOKEN" | grep -i x-new-token && break; done
 
   # A second phone logs in, and the first is told session_replaced.
   SECOND=$(login)

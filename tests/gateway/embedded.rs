@@ -97,9 +97,11 @@ async fn a_damaged_or_newer_record_is_a_503_for_its_user_alone_and_is_not_overwr
     let site = Site::on(Store::Redis).await;
     let gateway = site.start("").await;
     let (ann, bob) = (gateway.session("ann").await.access, gateway.session("bob").await.access);
-    for (value, cause) in
-        [("00000000000000012:{}", "newer release"), ("00000000000000011:{\"sessions\":5}", "damaged"), ("x", "damaged")]
-    {
+    for (value, cause) in [
+        ("000000000000000199:{}", "newer release"),
+        ("00000000000000011:{\"sessions\":5}", "damaged"),
+        ("x", "damaged"),
+    ] {
         site.redis().ask::<()>(&format!("SET tokenward:user:{{ann}} {value}"));
         eventually("the cause is logged", async || {
             gateway.login("ann").await.refused(503, "store_unavailable");

@@ -39,5 +39,13 @@ async fn every_stored_format_opens_with_its_tokens(store: Store) {
                 }
             }
         }
+        for pair in fixture["observed_refresh"].as_array().into_iter().flatten() {
+            let reply = gateway.post("/refresh").json(serde_json::json!({ "refresh": pair[0] })).await;
+            assert_eq!((reply.status == 200, reply.reason()), (pair[1] == "", pair[1].as_str().unwrap()));
+        }
+        for token in fixture["demoted"].as_array().into_iter().flatten() {
+            let reply = gateway.api(token.as_str().unwrap()).await.ok();
+            assert_eq!(claims_of(&reply.upstream_saw("authorization")[0][7..])["role"], "user");
+        }
     }
 }

@@ -7,6 +7,7 @@ mod program;
 mod redis;
 mod service;
 mod site;
+mod socket;
 mod tls;
 mod tokens;
 
@@ -19,6 +20,7 @@ pub use link::{Link, Mode};
 pub use program::{Output, Program, command, nginx, node, python, repository, run, tokenward};
 pub use service::{Service, Stub};
 pub use site::{Site, Store, merge};
+pub use socket::{echo, ends, socket, try_socket};
 pub use tls::Authority;
 pub use tokens::{LEGACY, SECRET, SigningKey, aged, claims_of, foreign, header_of, now, sign_text, until_second};
 

@@ -35,11 +35,31 @@ async fn a_new_kid_causes_one_shared_fetch_and_a_removed_key_takes_its_verdicts_
     gateway.api(&old.token("bob", json!({}))).await.ok();
     site.app.release();
     calls.await.unwrap().into_iter().for_each(|reply| drop(reply.ok()));
-    gateway.api(&cached).await.refused(401, "token_invalid");
-    for n in 0..5 {
-        gateway.api(&SigningKey::new(&format!("junk-{n}")).token("ann", json!({}))).await.refused(401, "token_invalid");
-    }
     assert_eq!(site.app.seen("/keys").len(), 2);
+
+    let started = std::time::Instant::now();
+    gateway.api(&cached).await.refused(401, "token_invalid");
+    let junk =
+        (0..50).map(|n| gateway.api(&SigningKey::new(&format!("junk-{n}")).token("ann", json!({}))).into_future());
+    join_all(junk).await.into_iter().for_each(|reply| drop(reply.refused(401, "token_invalid")));
+    assert!(site.app.seen("/keys").len() as u64 <= 3 + started.elapsed().as_secs());
+}
+
+#[tokio::test]
+async fn a_key_that_is_published_right_after_a_fetch_is_waited_for_and_its_token_can_be_revoked() {
+    let (site, old, new) = (Site::new().await, SigningKey::new("old"), SigningKey::new("new"));
+    site.app.stub("/keys", key_set(&[&old]));
+    let gateway = site.start(PROVIDER).await;
+    gateway.api(&SigningKey::new("junk").token("ann", json!({}))).await.refused(401, "token_invalid");
+    site.app.stub("/keys", key_set(&[&old, &new]));
+    let revoked = new.token("ann", json!({}));
+    gateway.post("/auth/revoke").form(&[("token", &revoked)]).await.ok();
+    gateway.api(&revoked).await.refused(401, "token_revoked");
+    gateway.api(&new.token("ann", json!({}))).await.ok();
+
+    site.app.stub("/keys", Stub::text(500, ""));
+    let unfetched = SigningKey::new("newer").token("ann", json!({}));
+    gateway.post("/auth/revoke").form(&[("token", &unfetched)]).await.refused(503, "auth_center_unavailable");
 }
 
 #[tokio::test]

@@ -114,7 +114,7 @@ async fn prometheus_scrapes_every_series_that_the_alerts_and_the_dashboard_ask_f
         run(promtool).await.ok();
     }
     let gateway = site
-        .start("issuers.idp.jwks_url = 'http://$APP/keys'\nauth_center.introspection_url = 'http://$APP/introspect'")
+        .start("issuers.idp.jwks_url = 'http://$APP/keys'\nauth_center.introspection_url = 'http://$APP/introspect'\npolicies.default.recheck.url = 'http://$APP/me'")
         .await;
     gateway.api(&gateway.session("ann").await.access).await.ok();
     let scrape = json!({ "scrape_configs": [{ "job_name": "t", "scrape_interval": "1s", "static_configs": [{ "targets": [gateway.metrics_address] }] }] });

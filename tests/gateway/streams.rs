@@ -1,44 +1,12 @@
 //! WebSocket, event and gRPC streams live as long as their session, and no longer.
 
-use futures_util::{SinkExt, StreamExt};
 use serde_json::json;
-use tokio::net::TcpStream;
 use tokio::time::timeout;
-use tokio_tungstenite::tungstenite::client::IntoClientRequest;
-use tokio_tungstenite::tungstenite::{Error, Message};
-use tokio_tungstenite::{MaybeTlsStream, WebSocketStream, connect_async};
+use tokio_tungstenite::tungstenite::Error;
 
 use crate::harness::*;
 
 on_both_stores!(idle_streams_end_with_their_session_on_another_node_and_their_neighbours_go_on);
-
-type Socket = WebSocketStream<MaybeTlsStream<TcpStream>>;
-
-async fn try_socket(gateway: &Gateway, headers: &[(&'static str, &str)]) -> Result<Socket, Error> {
-    let mut request = format!("ws://{}/socket", gateway.address).into_client_request().unwrap();
-    request.headers_mut().extend(
-        headers
-            .iter()
-            .map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()))
-            .collect::<http::HeaderMap>(),
-    );
-    connect_async(request).await.map(|(socket, _)| socket)
-}
-
-async fn socket(gateway: &Gateway, token: &str) -> Socket {
-    let mut socket = try_socket(gateway, &[("authorization", &format!("Bearer {token}"))]).await.unwrap();
-    echo(&mut socket).await;
-    socket
-}
-
-async fn echo(socket: &mut Socket) {
-    socket.send(Message::text("ping")).await.unwrap();
-    assert_eq!(timeout(PATIENCE, socket.next()).await.unwrap().unwrap().unwrap(), Message::text("ping"));
-}
-
-async fn ends(mut socket: Socket) {
-    assert!(!matches!(timeout(PATIENCE, socket.next()).await.unwrap(), Some(Ok(Message::Text(_)))));
-}
 
 async fn idle_streams_end_with_their_session_on_another_node_and_their_neighbours_go_on(store: Store) {
     let site = Site::on(store).await;

@@ -89,6 +89,7 @@ for path in [
 for path in ["/v1/users/{subject}/sessions", "/v1/keys", "/v1/refreshers"]:
     call("get", path, 200, subject="ann")
     call("get", path, 401, "wrong", subject="ann")
+call("post", "/v1/users/{subject}/recheck", 200, subject="ann")
 call("delete", "/auth/sessions/{id}", 204, token, id=phone["session_id"])
 call("delete", "/v1/users/{subject}/sessions/{id}", 204, subject="ann", id=tablet["session_id"])
 call("post", "/v1/tokens/revoke", 204, body={"token": dual["access_token"]})

@@ -78,6 +78,15 @@ impl Site {
         Gateway::listening(Program::start(tokenward(self.folder(), &["serve"]))).await
     }
 
+    /// With another build of the gateway, or with a program that runs it.
+    pub async fn start_with(&self, mut command: std::process::Command, config: &str) -> Gateway {
+        self.configure(config);
+        command.arg("serve").current_dir(self.folder());
+        let gateway = Gateway::listening(Program::start(command)).await;
+        gateway.until_ready().await;
+        gateway
+    }
+
     /// Two nodes on one store. On SQLite they share the file, as during an upgrade.
     pub async fn pair(&self, config: &str) -> (Gateway, Gateway) {
         (self.start(config).await, self.start(config).await)
