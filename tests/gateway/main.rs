@@ -3,6 +3,7 @@
 
 mod harness;
 
+mod apps;
 mod browser;
 mod center;
 mod chaos;

@@ -1,0 +1,112 @@
+//! The manual's recipes in front of real apps. `tests/peers/apps/stories.py` plays the users, and judges what they see.
+
+use std::net::TcpStream;
+use std::process::Command;
+
+use serde_json::{Value, json};
+
+use crate::harness::*;
+
+/// The life of the apps' tokens and of the gateway's.
+const TTL_SECONDS: &str = "3";
+
+struct App {
+    name: &'static str,
+    address: String,
+    _program: Program,
+}
+
+impl App {
+    async fn start(name: &'static str, mut command: Command) -> Self {
+        let port = free_port();
+        command.env("PORT", port.to_string()).env("TOKEN_SECONDS", TTL_SECONDS).env("JWT_SECRET", SECRET);
+        let (mut program, address) = (Program::start(command), format!("127.0.0.1:{port}"));
+        eventually("the app listens", async || {
+            assert!(program.is_running(), "{}", program.log());
+            TcpStream::connect(&address).is_ok()
+        })
+        .await;
+        Self { name, address, _program: program }
+    }
+
+    async fn express() -> Self {
+        let mut command = node("apps/express_app.js", &[]);
+        command.env("REFRESH_SECRET", "a-second-secret-that-the-gateway-is-not-told");
+        Self::start("express", command).await
+    }
+
+    /// Gives what each story observed. The script fails if any of it is wrong.
+    async fn stories(&self, more: &[&str]) -> Value {
+        let origin = format!("http://{}", self.address);
+        let mut script = python("apps/stories.py", &[self.name, &origin, "--ttl", TTL_SECONDS]);
+        script.args(more);
+        run(script).await.ok().json()["stories"].clone()
+    }
+
+    /// The baseline, which shows that the stories and the app's list of refusals can tell the difference.
+    async fn play_directly(&self) -> Value {
+        let seen = self.stories(&[]).await;
+        assert!(seen["three_lifetimes"]["tokens that the app refused"].as_u64().unwrap() > 0, "{seen:#}");
+        assert_eq!(seen["second_phone"]["the first phone's refresh"], "ok");
+        seen
+    }
+
+    /// Only addresses and lifetimes differ from `config`. Tokens this short need a higher limit on renewals too.
+    async fn play_behind(&self, config: &str) {
+        let written = config.parse::<toml::Table>().unwrap()["upstreams"]["app"]["servers"][0].clone();
+        let lifetimes = format!(
+            "tokens.leeway = '0s'
+            policies.default = {{ access_ttl = '{TTL_SECONDS}s', max_refreshes_per_minute = 100 }}"
+        );
+        let site = Site::new().await;
+        site.configure(&merge(&[&config.replace(written.as_str().unwrap(), &self.address), &lifetimes]));
+        let mut serve = tokenward(site.folder(), &["serve"]);
+        serve.env("JWT_SECRET", SECRET);
+        let gateway = Gateway::listening(Program::start(serve)).await;
+        gateway.until_ready().await;
+
+        let seen = self.stories(&["--gateway", &gateway.url("")]).await;
+        assert_eq!(seen["three_lifetimes"]["tokens that the app refused"], json!([]));
+        assert_eq!(seen["second_phone"]["the first phone's refresh"], "gateway session_replaced");
+    }
+}
+
+/// The first config after `heading`.
+fn config_in(page: &str, heading: &str) -> String {
+    let text = std::fs::read_to_string(repository().join(page)).unwrap();
+    let (_, section) = text.split_once(&format!("{heading}\n")).unwrap();
+    let (_, block) = section.split_once("```toml\n").unwrap();
+    block.split_once("```").unwrap().0.to_owned()
+}
+
+fn recipe(title: &str) -> String {
+    config_in("docs/login-systems.md", &format!("### {title}"))
+}
+
+#[tokio::test]
+async fn django_with_simplejwt_stays_in_charge_behind_its_recipe() {
+    let app = App::start("django", python("apps/django_app.py", &[])).await;
+    let direct = app.play_directly().await;
+    assert_eq!(direct["five_tabs"]["refreshes"], json!(["app 401", "app 401", "app 401", "app 401", "ok"]));
+    app.play_behind(&recipe("Django with SimpleJWT")).await;
+}
+
+#[tokio::test]
+async fn fastapi_with_pyjwt_stays_in_charge_behind_its_recipe() {
+    let app = App::start("fastapi", python("apps/fastapi_app.py", &[])).await;
+    let direct = app.play_directly().await;
+    assert_eq!(direct["password_change"]["the phone's refresh"], "ok");
+    app.play_behind(&recipe("FastAPI with PyJWT")).await;
+}
+
+#[tokio::test]
+async fn express_with_jsonwebtoken_stays_in_charge_behind_its_recipe() {
+    let app = App::express().await;
+    app.play_directly().await;
+    app.play_behind(&recipe("Express with jsonwebtoken")).await;
+}
+
+#[tokio::test]
+async fn express_stays_in_charge_behind_the_first_config_of_the_readme() {
+    App::express().await.play_behind(&config_in("README.md", "# Tokenward")).await;
+}
