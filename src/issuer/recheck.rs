@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, Method};
+use http::{HeaderMap, Method, StatusCode};
 
 use super::breaker::Breaker;
 use super::call_limits::{CallLimits, NotCalled};
@@ -65,8 +65,10 @@ impl Rechecker {
             };
             self.failed(why.label(), Outage::new(cause))
         })?;
-        let answer = self.call(credentials).await.and_then(|reply| self.read(&reply));
-        self.limits.record(answer.is_ok());
+        let reply = self.call(credentials).await;
+        let is_about_one_user = reply.as_ref().is_ok_and(|reply| is_about_one_user(reply.status));
+        let answer = reply.and_then(|reply| self.read(&reply));
+        self.limits.record(answer.is_ok() || is_about_one_user);
         let answer = answer.map_err(|cause| self.failed("error", cause))?;
         self.count(if matches!(answer, RecheckAnswer::No) { "no" } else { "yes" });
         Ok(answer)
@@ -112,8 +114,7 @@ impl Rechecker {
 
     fn failed(&self, outcome: &str, cause: Outage) -> Outage {
         self.count(outcome);
-        // The breaker bounds the number of calls that fail, so each of those can have its line.
-        if outcome == "error" || self.log.allows() {
+        if self.log.allows() {
             tracing::error!(policy = self.policy, %cause, "a recheck got no usable answer");
         }
         cause
@@ -122,4 +123,9 @@ impl Rechecker {
     fn count(&self, outcome: &str) {
         self.metrics.rechecks.with_label_values(&[self.policy.as_str(), outcome]).inc();
     }
+}
+
+/// Such an answer shows that the app is up, so it must not pause the rechecks of everyone else.
+fn is_about_one_user(status: StatusCode) -> bool {
+    status.is_client_error() && !matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS)
 }

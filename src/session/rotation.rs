@@ -64,7 +64,7 @@ impl Change<'_> {
         }
         let outlives_exp = match policy.scheme {
             Scheme::Sliding => policy.keep_client_token || session.renews_when_expired(token),
-            _ => session.recheck.is_put_off,
+            _ => self.waited_for_recheck(session),
         };
         if token.is_expired(now - policy.leeway) && !outlives_exp {
             return Err(Denial::TokenExpired);
@@ -90,6 +90,7 @@ impl Change<'_> {
     pub fn refresh(&mut self, refresh: &Refresh<'_>, policy: &Policy) -> Result<Grant, Denial> {
         let now = self.now;
         let index = self.record.live_session(refresh.session, now)?;
+        let has_waited = self.waited_for_recheck(&self.record.sessions[index]);
         let session = &mut self.record.sessions[index];
         if !policy.scheme.has_refresh_token() {
             return Err(Denial::WrongScheme);
@@ -109,7 +110,7 @@ impl Change<'_> {
         }
 
         let age = session.age_of(Some(refresh.generation));
-        let is_expired = now >= session.current.rotated_at + policy.refresh_ttl.ms() && !session.recheck.is_put_off;
+        let is_expired = now >= session.current.rotated_at + policy.refresh_ttl.ms() && !has_waited;
         if refresh.generation <= session.current.number && is_expired {
             return Err(Denial::TokenExpired);
         }
@@ -147,6 +148,11 @@ impl Change<'_> {
         // It comes with no refresh token, so its use must not pass for the arrival of a successor that was lost.
         let kept = generation.filter(|_| policy.scheme.has_refresh_token());
         Ok(Grant { generation: kept.unwrap_or(grant.generation), ..grant })
+    }
+
+    /// A token that expired while its recheck was put off is still good for the renewal that it waited for.
+    fn waited_for_recheck(&self, session: &Session) -> bool {
+        session.recheck.is_put_off || self.rechecked == Some(session.id)
     }
 
     /// A token of the current generation that starts now.
@@ -209,6 +215,9 @@ impl Change<'_> {
         if interval < policy.access_ttl.ms() / 10 && !has_cause {
             self.events.push(Event::Anomaly { session: session.id, kind: Anomaly::Early });
         }
+        if traded.is_some_and(|token| !session.adopted.iter().any(|held| held.id == token.id)) {
+            session.spare_newest_login(policy, now);
+        }
         let key = self.signing_key.clone();
         session.current = Generation::new(session.current.number + 1, key, policy, session.ends_at, now);
         session.minute.add(MINUTE, now);
@@ -218,14 +227,26 @@ impl Change<'_> {
 }
 
 impl Session {
-    /// A successor that comes into use supersedes no foreign token that was issued after it and is not yet due.
+    /// A successor that comes into use supersedes no foreign token that is not yet due and was either issued after it
+    /// or never traded for a successor.
     fn spare_later_logins(&mut self, policy: &Policy, now: Millis) {
         let (number, rotated_at) = (self.current.number, self.current.rotated_at);
         for held in &mut self.adopted {
             let expires_at = held.expires_at(policy);
-            if held.issued_at > rotated_at && now < expires_at - policy.renewal_window(expires_at - held.issued_at) {
+            let is_due = now >= expires_at - policy.renewal_window(expires_at - held.issued_at);
+            if (held.issued_at > rotated_at || held.is_untraded) && !is_due {
                 held.generation = number;
             }
+        }
+    }
+
+    /// One tab renews a successor while another holds the issuer's newest token, which has had no successor yet.
+    fn spare_newest_login(&mut self, policy: &Policy, now: Millis) {
+        let number = self.current.number;
+        let Some(newest) = self.adopted.iter_mut().max_by_key(|held| held.issued_at) else { return };
+        let is_usable = now < newest.expires_at(policy) + policy.idle_timeout();
+        if newest.is_untraded && newest.generation == number && is_usable {
+            newest.generation = number + 1;
         }
     }
 

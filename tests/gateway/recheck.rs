@@ -171,6 +171,20 @@ async fn calls_are_capped_and_a_breaker_spares_an_app_that_keeps_failing() {
 }
 
 #[tokio::test]
+async fn an_odd_answer_about_one_user_pauses_nobody_elses_recheck() {
+    let site = Site::new().await;
+    let gateway = site
+        .start(&merge(&[ASKING, "policies.default.recheck = { breaker_failures = 2, breaker_pause = '1m' }"]))
+        .await;
+    site.app.stub("/me", Stub::text(400, "Inactive user"));
+    for _ in 0..3 {
+        gateway.renew(&admin_token("disabled", 0, 1800)).await.refused(503, "recheck_unavailable");
+    }
+    site.app.stub("/me", says("admin"));
+    gateway.renew(&admin_token("ann", 0, 1800)).await.ok();
+}
+
+#[tokio::test]
 async fn what_is_never_renewed_is_still_asked_about_once_in_each_access_ttl() {
     let site = Site::new().await;
     for renewal in

@@ -117,7 +117,7 @@ async fn with_renew_never_the_gateway_adds_only_the_device_policy_and_revocation
     assert_eq!(gateway.metric("refreshes_total", &["renewed"]).await, 0.0);
     let refreshed = foreign("ann", json!({ "sid": "s" }));
     assert_eq!(gateway.api(&refreshed).await.ok().upstream_saw("x-session-id"), [&session]);
-    gateway.api(&foreign("ann", json!({ "sid": "another", "iat": now() + 1 }))).await.ok();
+    gateway.api(&foreign("ann", json!({ "sid": "another" }))).await.ok();
     gateway.api(&refreshed).await.refused(401, "session_replaced");
 
     site.configure("issuers.app = { jwks_url = 'https://a.example/', adopt = 'default', renew = 'same-key' }");

@@ -18,7 +18,7 @@ use crate::session::{Event, Grant, NextStep, Pass, RecheckDue, Session};
 use crate::token::Id;
 
 /// A token with less than this left may have expired by the time that the upstream looks at it.
-const TIME_TO_UPSTREAM: Millis = SECOND / 10;
+const TIME_TO_UPSTREAM: Millis = SECOND;
 
 impl Auth {
     pub async fn follow_up(
@@ -34,7 +34,8 @@ impl Auth {
         if pass.touch {
             self.touch_behind(&token, policy.clone());
         }
-        let is_ending = token.presented.is_expired(clock::now() + TIME_TO_UPSTREAM);
+        let margin = TIME_TO_UPSTREAM.min(policy.renewal_window(policy.access_ttl.ms()) / 2);
+        let is_ending = token.presented.is_expired(clock::now() + margin);
         let is_renewing = matches!(pass.next_step, NextStep::RenewBehind | NextStep::RenewFirst);
         if pass.recheck != RecheckDue::No && !is_renewing {
             self.recheck_behind(&token, Some(text), session.id);
@@ -49,7 +50,7 @@ impl Auth {
                 identity.renewal = Renewal::Ready(successor);
             }
             NextStep::FreshForUpstream => identity.replace_token(self.sign_for_upstream(&token, session)?),
-            NextStep::RenewBehind if pass.recheck != RecheckDue::First => {
+            NextStep::RenewBehind if pass.recheck != RecheckDue::First && !is_ending => {
                 identity.renewal = self.renew_behind(&token, text, device).map_or(Renewal::None, Renewal::Pending);
             }
             NextStep::RenewBehind | NextStep::RenewFirst => match self.renew_now(&token, text, device).await {
