@@ -307,6 +307,14 @@ components:
         reason: { type: [string, "null"] }
         description: { type: string }
         genuine: { type: boolean, description: Whether a key or the auth center vouches for the claims }
+        signature: { enum: [good, bad, unknown] }
+        advice:
+          description: Why the token is refused, and the lines of config that would admit it
+          type: array
+          items:
+            type: object
+            required: [cause]
+            properties: { cause: { type: string }, table: { type: [string, "null"] }, line: { type: [string, "null"] } }
         subject: { type: [string, "null"] }
         issuer: { type: [string, "null"] }
         expires_at: *maybe-time

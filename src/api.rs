@@ -2,6 +2,7 @@
 
 mod account;
 mod admin;
+mod carriers;
 mod cookies;
 mod health;
 mod incoming;
@@ -9,15 +10,18 @@ mod oauth;
 mod params;
 mod public;
 mod reply;
+mod resource_metadata;
 mod views;
 pub mod web;
 
 pub use admin::admin;
+pub use carriers::{Carrier, join_scheme, query_with_token, subprotocols_with_token};
 #[cfg(any(fuzzing, test))]
 pub use cookies::cookie_values;
 pub use cookies::{cookie_pairs, token_headers};
 pub use health::health;
-pub use incoming::{Caller, Carrier, Incoming};
+pub use incoming::{Caller, Incoming};
 pub use params::Params;
 pub use public::Endpoint;
 pub use reply::{Reply, empty, grant_refusal, json, refusal};
+pub use resource_metadata::{described_resource, metadata_reply, point_to_metadata};

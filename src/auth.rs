@@ -9,8 +9,11 @@ mod refusal;
 mod signing_keys;
 mod state;
 
+pub use checking::acceptance::check_claims;
+pub use checking::advice::{Advice, audiences_of};
 pub use checking::authenticate::Purpose;
 pub use checking::client::{Client, ProofRequest};
+pub use checking::diagnosis::{Diagnosis, Signature, diagnose};
 pub use checking::identity::Identity;
 pub use checking::inspect::TokenStatus;
 pub use lifecycle::config_change::SessionTerms;

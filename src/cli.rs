@@ -12,8 +12,10 @@ mod last_terms;
 mod output;
 mod reload;
 mod runtime;
+mod sample_token;
 mod serve;
 mod sockets;
+mod token_argument;
 mod upgrade;
 
 pub use commands::run;

@@ -12,7 +12,7 @@ mod single_flight;
 
 pub use http_client::HttpClient;
 pub use introspection::Introspector;
-pub use issuer_keys::{IssuerKeys, Verdict};
+pub use issuer_keys::{IssuerKeys, MAX_SKIPPED_LINES, TEMPLATE_FOR_ISS, TEMPLATE_REMEDY, Verdict};
 pub use outage::Outage;
 pub use recheck::{RecheckAnswer, Rechecker};
 pub use shared_refresh::{SharedAnswer, SharedRefreshes, SharingError};

@@ -3,8 +3,9 @@
 use http::StatusCode;
 use serde_json::json;
 
+use super::carriers::Carrier;
 use super::cookies::clear_cookies;
-use super::incoming::{Carrier, Incoming};
+use super::incoming::Incoming;
 use super::reply::{self, Reply};
 use super::views::{session_view, token_reply};
 use crate::auth::{Auth, LogoutScope, Purpose, Reason, Refusal, Via};

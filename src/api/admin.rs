@@ -9,11 +9,13 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::account::end_one_session;
-use super::incoming::authorization_token;
+use super::carriers::split_scheme;
 use super::params::Params;
 use super::reply::{self, Reply, wrong_method};
 use super::views::{session_view, token_body};
-use crate::auth::{Auth, Client, NewSession, Reason, Refusal, TokenStatus, Via};
+use crate::auth::{
+    Advice, Auth, Client, Diagnosis, NewSession, Reason, Refusal, Signature, TokenStatus, Via, diagnose,
+};
 use crate::clock::{self, rfc3339};
 use crate::token::{Claims, Id, Jwt, RESERVED_CLAIMS, from_base64url};
 
@@ -23,8 +25,8 @@ pub async fn admin(auth: &Arc<Auth>, token: &Id, request: &Parts, body: &[u8], r
     if let Some(file) = super::web::console(request.uri.path()).filter(|_| request.method == http::Method::GET) {
         return file;
     }
-    let answer = match authorization_token(&request.headers) {
-        Some((given, _)) if Id::of(&[given.as_bytes()]).equals_in_constant_time(token) => {
+    let answer = match bearer_token(&request.headers) {
+        Some(given) if Id::of(&[given.as_bytes()]).equals_in_constant_time(token) => {
             route(auth, request, body, request_id).await
         }
         _ => Err(Reason::AdminUnauthorized.because("send the admin token as a bearer token")),
@@ -83,6 +85,11 @@ async fn route(auth: &Arc<Auth>, request: &Parts, body: &[u8], request_id: &str)
     }
 }
 
+fn bearer_token(headers: &http::HeaderMap) -> Option<&str> {
+    let value = str::from_utf8(headers.get(http::header::AUTHORIZATION)?.as_bytes()).ok()?;
+    split_scheme(value, &["Bearer"]).map(|credentials| credentials.token)
+}
+
 async fn open_session(auth: &Auth, params: &Params) -> Result<Reply, Refusal> {
     let invalid = |cause: String| Reason::InvalidRequest.because(cause);
     params.allow_only(&["subject", "policy", "device_type", "device_id", "claims", "dpop_jkt"])?;
@@ -118,6 +125,8 @@ struct Inspection<'a> {
     description: &'a str,
     /// Whether a key or the auth center vouches for what follows.
     genuine: bool,
+    signature: Signature,
+    advice: Vec<Advice>,
     subject: Option<String>,
     issuer: Option<&'a str>,
     expires_at: Option<String>,
@@ -131,7 +140,13 @@ async fn inspect(auth: &Auth, params: &Params) -> Result<Reply, Refusal> {
     let finding = auth.inspect(&text, params.get("device_id")?.as_deref().and_then(Client::device_id)).await;
     let jwt = Jwt::parse(&text, auth.config.limits.claim_depth).ok();
     let claims = finding.token.as_ref().map(|token| &token.claims).or(jwt.as_ref().map(|jwt| &jwt.claims));
+    let Diagnosis { signature, advice } = match finding.subject {
+        Some(_) => Diagnosis { signature: Signature::Good, advice: Vec::new() },
+        None => diagnose(&text, &auth.peers.issuers, &auth.config),
+    };
     let inspection = Inspection {
+        signature,
+        advice,
         accepted: finding.verdict.is_ok(),
         reason: finding.verdict.as_ref().err().map(|refusal| refusal.reason.label()),
         description: match &finding.verdict {
@@ -146,7 +161,7 @@ async fn inspect(auth: &Auth, params: &Params) -> Result<Reply, Refusal> {
         genuine: finding.subject.is_some(),
         subject: finding.subject.clone(),
         issuer: finding.token.as_ref().and_then(|token| token.trust()).map(|trust| trust.name.as_str()),
-        expires_at: claims.and_then(|claims| claims.time("exp").ok().flatten()).map(rfc3339),
+        expires_at: claims.and_then(|claims| claims.time_in_either_unit("exp").ok().flatten()).map(rfc3339),
         session: finding.session.as_ref().map(session_view),
         header: jwt.as_ref().map(|jwt| &jwt.header),
         claims,

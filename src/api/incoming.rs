@@ -1,13 +1,15 @@
 //! What a request says about who sends it: its token, its device and the site that it comes from.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use http::HeaderMap;
 use http::header::{AUTHORIZATION, ORIGIN, UPGRADE};
 
+use super::carriers::{Carrier, Credentials, query_token, split_scheme, subprotocol_token};
 use super::cookies::cookie_values;
 use crate::auth::{Auth, Client, Identity, ProofRequest, Purpose, Reason, Refusal};
-use crate::config::{Policy, Transport};
+use crate::config::{Policy, Route, Transport};
 use crate::token::Id;
 
 /// A sibling domain can plant cookies of our name, and each one tried may cost a signature check.
@@ -22,14 +24,7 @@ pub struct Incoming<'a> {
     pub https: bool,
     pub host: &'a str,
     pub path: &'a str,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Carrier {
-    Bearer,
-    Dpop,
-    Header,
-    Cookie,
+    pub query: &'a str,
 }
 
 pub struct Caller {
@@ -37,16 +32,63 @@ pub struct Caller {
     pub carrier: Carrier,
     /// The token's text, unless it is in the `Authorization` header already.
     pub token: Option<String>,
+    /// What stands before the token in the upstream's `Authorization`. `None` if the client's own header is kept.
+    pub upstream_scheme: Option<Cow<'static, str>>,
 }
 
 impl<'a> Incoming<'a> {
     pub async fn authenticate(&self, purpose: Purpose<'_>) -> Result<Caller, Refusal> {
-        self.with_token(|token, carrier, client| async move {
-            let identity = self.auth.authenticate(token, &client, purpose).await?;
-            let token = matches!(carrier, Carrier::Header | Carrier::Cookie).then(|| token.to_owned());
-            Ok(Caller { identity, carrier, token })
-        })
-        .await
+        if let Some((token, carrier)) = purpose.route.and_then(|route| self.route_token(route)) {
+            return Box::pin(self.caller(&token, carrier, self.client(), purpose)).await;
+        }
+        self.with_token(|token, carrier, client| self.caller(token, carrier, client, purpose)).await
+    }
+
+    async fn caller(
+        &self,
+        token: &str,
+        carrier: Carrier,
+        client: Client<'_>,
+        purpose: Purpose<'_>,
+    ) -> Result<Caller, Refusal> {
+        let identity = self.auth.authenticate(token, &client, purpose).await?;
+        let token = (!matches!(carrier, Carrier::Bearer | Carrier::Dpop)).then(|| token.to_owned());
+        let scheme = match self.authorization() {
+            _ if carrier == Carrier::Dpop => "DPoP",
+            Some(credentials) => credentials.scheme,
+            None => self.auth.config.tokens.first_scheme(),
+        };
+        let scheme =
+            if scheme.eq_ignore_ascii_case("Bearer") { Cow::Borrowed("Bearer") } else { scheme.to_owned().into() };
+        let is_kept = purpose.route.is_some_and(|route| self.keeps_authorization(route));
+        Ok(Caller { identity, carrier, token, upstream_scheme: Some(scheme).filter(|_| !is_kept) })
+    }
+
+    /// A token in a place that only this route allows. One in a header goes first.
+    fn route_token(&self, route: &Route) -> Option<(Cow<'a, str>, Carrier)> {
+        let in_query = route.token_query.as_ref().and_then(|name| query_token(self.query, name));
+        let in_subprotocol =
+            route.token_subprotocol.as_ref().and_then(|marker| subprotocol_token(self.headers, marker));
+        let found = match (in_query, in_subprotocol) {
+            (Some(token), _) => (token, Carrier::Query),
+            (None, Some(token)) => (Cow::Borrowed(token), Carrier::Subprotocol),
+            (None, None) => return None,
+        };
+        self.header_token().is_none().then_some(found)
+    }
+
+    /// Whether the client's `Authorization` is for the service. What may be a token of ours never passes unchecked.
+    pub fn keeps_authorization(&self, route: &Route) -> bool {
+        let schemes = &self.auth.config.tokens.schemes;
+        let may_be_token =
+            |value: &str| split_scheme(value, schemes).or_else(|| split_scheme(value, &["Bearer"])).is_some();
+        route.keep_authorization
+            && self.headers.contains_key(AUTHORIZATION)
+            && self
+                .headers
+                .get_all(AUTHORIZATION)
+                .iter()
+                .all(|value| value.to_str().is_ok_and(|value| !may_be_token(value)))
     }
 
     /// Runs `attempt` on the request's token. Of several cookies with one name, the first that works wins.
@@ -71,8 +113,11 @@ impl<'a> Incoming<'a> {
     where
         F: Future<Output = Result<T, Refusal>>,
     {
-        let tokens: Vec<&str> =
-            name.into_iter().flat_map(|name| cookie_values(self.headers, name)).take(MAX_COOKIES).collect();
+        let mut tokens: Vec<&str> = name.into_iter().flat_map(|name| cookie_values(self.headers, name)).collect();
+        tokens.dedup();
+        if tokens.len() > 1 {
+            self.check_one_user(&tokens).await?;
+        }
         let mut refusal = missing;
         for token in tokens {
             self.check_same_site()?;
@@ -86,11 +131,40 @@ impl<'a> Incoming<'a> {
         Err(refusal)
     }
 
+    /// A sibling domain can plant a valid cookie of its own user, and nothing tells it from the browser's own.
+    async fn check_one_user(&self, tokens: &[&str]) -> Result<(), Refusal> {
+        let ambiguous = |cause| Reason::InvalidRequest.because(format!("{cause}; clear this site's cookies"));
+        if tokens.len() > MAX_COOKIES {
+            return Err(ambiguous("the request has too many session cookies"));
+        }
+        let mut user = None;
+        for token in tokens {
+            let finding = self.auth.inspect(token, None).await;
+            match finding.verdict {
+                Ok(_) if user.is_some() && user != finding.subject => {
+                    return Err(ambiguous("the request has session cookies of different users"));
+                }
+                Ok(_) => user = finding.subject,
+                Err(refusal) if refusal.is_outage() => return Err(refusal),
+                Err(_) => {}
+            }
+        }
+        Ok(())
+    }
+
     pub fn header_token(&self) -> Option<(&'a str, Carrier)> {
-        authorization_token(self.headers).or_else(|| {
-            let value = self.header(self.auth.config.tokens.header.as_ref()?)?;
-            Some((split_scheme(value).map_or(value, |(token, _)| token), Carrier::Header))
-        })
+        if let Some(Credentials { token, carrier, .. }) = self.authorization() {
+            return Some((token, carrier));
+        }
+        let tokens = &self.auth.config.tokens;
+        let value = self.header(tokens.header.as_ref()?)?;
+        let credentials = split_scheme(value, &tokens.schemes).or_else(|| split_scheme(value, &["Bearer"]));
+        Some((credentials.map_or(value, |credentials| credentials.token), Carrier::Header))
+    }
+
+    fn authorization(&self) -> Option<Credentials<'a>> {
+        let value = str::from_utf8(self.headers.get(AUTHORIZATION)?.as_bytes()).ok()?;
+        split_scheme(value, &self.auth.config.tokens.schemes)
     }
 
     pub fn client(&self) -> Client<'a> {
@@ -161,15 +235,4 @@ impl<'a> Incoming<'a> {
     pub fn header(&self, name: &str) -> Option<&'a str> {
         str::from_utf8(self.headers.get(name)?.as_bytes()).ok().filter(|value| !value.is_empty())
     }
-}
-
-pub(super) fn authorization_token(headers: &HeaderMap) -> Option<(&str, Carrier)> {
-    split_scheme(str::from_utf8(headers.get(AUTHORIZATION)?.as_bytes()).ok()?)
-}
-
-fn split_scheme(value: &str) -> Option<(&str, Carrier)> {
-    let (scheme, token) = value.split_once([' ', '\t'])?;
-    let schemes = [("bearer", Carrier::Bearer), ("dpop", Carrier::Dpop)];
-    let (_, carrier) = schemes.into_iter().find(|(name, _)| scheme.eq_ignore_ascii_case(name))?;
-    Some((token.trim_ascii(), carrier)).filter(|(token, _)| !token.is_empty())
 }

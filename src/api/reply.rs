@@ -36,15 +36,15 @@ pub fn json(status: StatusCode, body: &impl Serialize) -> Reply {
 pub fn refusal(refusal: &Refusal, request_id: &str) -> Reply {
     let (status, error, _) = refusal.reason.parts();
     let mut reply = described(refusal, status, error, request_id);
+    let more = refusal.challenge.as_ref().map(|more| format!(", {more}")).unwrap_or_default();
     let challenge = match refusal.reason {
         // Section 3.1: a request with no credentials gets no error code.
-        Reason::TokenMissing => "Bearer realm=\"tokenward\"".to_owned(),
+        Reason::TokenMissing => format!("Bearer realm=\"tokenward\"{more}"),
         Reason::ClientUnauthorized => "Basic realm=\"tokenward\"".to_owned(),
         reason if status == StatusCode::UNAUTHORIZED || error == "insufficient_scope" => {
             let scheme = if reason == Reason::DpopInvalid { "DPoP" } else { "Bearer" };
             let description =
                 refusal.description.replace(|c: char| !(' '..='~').contains(&c) || c == '"' || c == '\\', "'");
-            let more = refusal.challenge.as_ref().map(|more| format!(", {more}")).unwrap_or_default();
             format!("{scheme} realm=\"tokenward\", error=\"{error}\", error_description=\"{description}\"{more}")
         }
         _ => return reply,

@@ -1,9 +1,11 @@
 //! Checking a token: is it genuine, does its session live, and does it meet the route's rules?
 
 pub mod acceptance;
+pub mod advice;
 pub mod auth_center;
 pub mod authenticate;
 pub mod client;
+pub mod diagnosis;
 pub mod dpop;
 pub mod foreign_token;
 pub mod identity;

@@ -39,7 +39,10 @@ impl Peers {
             issuers.push(match previous.and_then(|previous| previous.issuer(name)) {
                 Some(known) if known.config == *issuer => known.clone(),
                 _ => Arc::new(IssuerKeys::new(issuer, &config.limits, metrics.clone()).map_err(|(key, cause)| {
-                    let remedy = "give the issuer's key as PEM, and list only algorithms that fit it";
+                    let remedy = match key {
+                        "jwks_file" => "save the provider's key set in it, as its jwks_uri serves it",
+                        _ => "give the issuer's key as PEM, and list only algorithms that fit it",
+                    };
                     At::of(["issuers", name, key]).problem(cause, remedy)
                 })?),
             });

@@ -39,7 +39,7 @@ impl AdminClient {
                 (url, token)
             }
         };
-        let endpoint = Endpoint { url, ca_pem: None, host: None, timeout: Duration::from_secs(30) };
+        let endpoint = Endpoint { url, ca_pem: None, host: None, proxy_url: None, timeout: Duration::from_secs(30) };
         Ok(Self { client: HttpClient::new(&endpoint, 16 << 20)?, token })
     }
 

@@ -1,6 +1,5 @@
 //! `sessions`, `keys` and `token`: each is one call to the admin API, shown as a table or as JSON.
 
-use std::io::Read;
 use std::path::Path;
 
 use clap::{Args, Subcommand};
@@ -11,6 +10,7 @@ use url::Url;
 use super::admin_client::AdminClient;
 use super::failure::Failure;
 use super::output::{cell, fields, printable, say, table};
+use super::token_argument::read_token;
 use crate::token::Claims;
 
 const SESSION_FIELDS: [&str; 7] =
@@ -187,7 +187,10 @@ impl Action for Token {
             Self::Issue(_) => fields(answer, &["access_token", "refresh_token", "expires_in", "session_id"]),
             Self::Revoke { .. } => say("The token is revoked."),
             Self::Inspect { .. } => {
-                fields(answer, &["accepted", "reason", "description", "genuine", "subject", "issuer", "expires_at"]);
+                fields(
+                    answer,
+                    &["accepted", "reason", "description", "signature", "genuine", "subject", "issuer", "expires_at"],
+                );
                 fields(&answer["session"], &SESSION_FIELDS[..6]);
                 fields(answer, &["header"]);
                 // From the text, so that large numbers stay exact.
@@ -195,16 +198,13 @@ impl Action for Token {
                 if let Some(claims) = whole.get("claims") {
                     say(format_args!("{:<15}{}", "claims", printable(claims)));
                 }
+                for advice in answer["advice"].as_array().into_iter().flatten() {
+                    say(format_args!("\nhelp: {}", cell(&advice["cause"])));
+                    if advice["line"].is_string() {
+                        say(format_args!("  {}\n  {}", cell(&advice["table"]), cell(&advice["line"])));
+                    }
+                }
             }
         }
     }
-}
-
-/// Standard input keeps a token out of the shell's history and the process list.
-fn read_token(argument: &Option<String>) -> Result<String, Failure> {
-    let mut text = argument.clone().filter(|token| token != "-").unwrap_or_default();
-    if text.is_empty() {
-        std::io::stdin().take(1 << 20).read_to_string(&mut text)?;
-    }
-    Ok(text.split_whitespace().last().unwrap_or_default().to_owned())
 }

@@ -9,6 +9,7 @@ use super::last_terms::read_last_terms;
 use super::output::{complain, say};
 use crate::auth::{GeneratedKeysError, Node, SessionTerms};
 use crate::config::Config;
+use crate::issuer::{MAX_SKIPPED_LINES, TEMPLATE_FOR_ISS, TEMPLATE_REMEDY};
 use crate::listener::Certificates;
 use crate::proxy::Prepared;
 use crate::store::Store;
@@ -45,7 +46,15 @@ pub async fn run(config: Config, connect: bool) -> Result<(), Failure> {
     for issuer in &prepared.peers.issuers {
         let remedy = "check the URL, that this machine can reach it, and `ca_file` for a private CA";
         let keys = issuer.refresh().await.map(|keys| format!("usable keys: {keys}"));
-        report.line(format!("issuers.{}", issuer.config.trust.name), keys, remedy);
+        let name = format!("issuers.{}", issuer.config.trust.name);
+        if issuer.has_template_for_iss() {
+            report.line(&name, Err::<&str, _>(TEMPLATE_FOR_ISS), TEMPLATE_REMEDY);
+        } else {
+            report.line(&name, keys, remedy);
+        }
+        for key in issuer.skipped_keys().iter().take(MAX_SKIPPED_LINES) {
+            say(format_args!("note    {name}: {key}"));
+        }
     }
     if let Some(center) = &prepared.peers.center {
         let remedy =

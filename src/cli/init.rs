@@ -7,8 +7,13 @@ use std::path::Path;
 use clap::Args;
 
 use super::failure::Failure;
-use super::output::say;
-use crate::config::{Config, Source};
+use super::output::{printable, say};
+use super::runtime::start_runtime;
+use super::sample_token::{KeySource, Sample};
+use super::token_argument::read_token;
+use crate::auth::Auth;
+use crate::config::{Config, Source, quoted};
+use crate::token::Id;
 
 #[derive(Args)]
 pub struct Options {
@@ -18,20 +23,36 @@ pub struct Options {
     /// The service to stand in front of
     #[arg(long, default_value = "127.0.0.1:3000", value_name = "HOST:PORT")]
     upstream: String,
+    /// An access token of your login system, to work out its settings from; `-` or none reads it from standard input
+    #[arg(long, requires = "keys", allow_hyphen_values = true)]
+    token: Option<String>,
+    /// The environment variable that holds the secret with which your login system signs
+    #[arg(long, group = "keys", conflicts_with = "scheme", value_name = "NAME")]
+    secret_env: Option<String>,
+    /// Your provider's OpenID discovery document
+    #[arg(long, group = "keys", conflicts_with = "scheme", value_name = "URL")]
+    discovery_url: Option<url::Url>,
 }
 
 pub fn run(path: &Path, options: &Options) -> Result<(), Failure> {
+    let flag = if path == Path::new("gateway.toml") { String::new() } else { format!(" --config {}", path.display()) };
+    let keys = match (&options.secret_env, &options.discovery_url) {
+        (Some(name), _) => Some(KeySource::SecretVariable(name)),
+        (_, Some(url)) => Some(KeySource::Discovery(url)),
+        _ => None,
+    };
+    if let Some(keys) = keys {
+        let sample = Sample { token: &read_token(&options.token)?, keys, upstream: &options.upstream, path };
+        let fitted = start_runtime(1)?.block_on(sample.fit_config())?;
+        write_new(path, &fitted.text)?;
+        say(format_args!("The sample token verifies, for the user {}.", printable(&fitted.subject)));
+        say(format_args!("Wrote {}. Fill in its commented lines, and then:", path.display()));
+        say(format_args!("  tokenward check --connect{flag}\n  tokenward serve{flag}"));
+        return Ok(());
+    }
     let text = config_text(options);
     Config::parse(Source::new(path.to_owned(), &text))?;
-    let file = OpenOptions::new().write(true).create_new(true).open(path);
-    file.and_then(|mut file| file.write_all(text.as_bytes())).map_err(|cause| match cause.kind() {
-        ErrorKind::AlreadyExists => Failure::new(
-            format!("{} exists, and was left as it is", path.display()),
-            "move it away, or name another file with --config",
-        ),
-        _ => Failure::new(format!("cannot write {}: {cause}", path.display()), "name another file with --config"),
-    })?;
-    let flag = if path == Path::new("gateway.toml") { String::new() } else { format!(" --config {}", path.display()) };
+    write_new(path, &text)?;
     let device = if options.scheme == "dual-bound" { " --device-id laptop" } else { "" };
     say(format_args!(
         "Wrote {}. Next:\n  tokenward serve{flag}\n  tokenward token issue alice{device}{flag}   # a first token, in another terminal",
@@ -40,7 +61,18 @@ pub fn run(path: &Path, options: &Options) -> Result<(), Failure> {
     Ok(())
 }
 
-fn config_text(Options { scheme, upstream }: &Options) -> String {
+fn write_new(path: &Path, text: &str) -> Result<(), Failure> {
+    let file = OpenOptions::new().write(true).create_new(true).open(path);
+    file.and_then(|mut file| file.write_all(text.as_bytes())).map_err(|cause| match cause.kind() {
+        ErrorKind::AlreadyExists => Failure::new(
+            format!("{} exists, and was left as it is", path.display()),
+            "move it away, or name another file with --config",
+        ),
+        _ => Failure::new(format!("cannot write {}: {cause}", path.display()), "name another file with --config"),
+    })
+}
+
+fn config_text(Options { scheme, upstream, .. }: &Options) -> String {
     let renewal = match scheme.as_str() {
         "sliding" => "A response carries X-New-Token when the token is near its end.",
         "dual" => "Clients trade their one-time refresh token at POST /auth/token.",
@@ -48,7 +80,7 @@ fn config_text(Options { scheme, upstream }: &Options) -> String {
         "single-blacklist" => "Clients trade their token at POST /auth/renew before it expires.",
         _ => "Clients renew at POST /auth/renew. These tokens cannot be revoked.",
     };
-    let upstream = serde_json::Value::from(upstream.as_str());
+    let upstream = quoted(upstream);
     format!(
         r#"[server]
 listen = "127.0.0.1:8080"

@@ -23,7 +23,27 @@ pub enum Algorithm {
 
 impl Algorithm {
     pub fn named(name: &str) -> Option<Self> {
-        Self::deserialize(serde::de::value::StrDeserializer::<serde::de::value::Error>::new(name)).ok()
+        let by_jose_name = Self::deserialize(serde::de::value::StrDeserializer::<serde::de::value::Error>::new(name));
+        by_jose_name.ok().or_else(|| Self::by_xml_name(name))
+    }
+
+    /// .NET writes the names of RFC 6931 into a token's `alg`.
+    fn by_xml_name(uri: &str) -> Option<Self> {
+        Some(match uri.strip_prefix("http://www.w3.org/")? {
+            "2001/04/xmldsig-more#hmac-sha256" => Self::HS256,
+            "2001/04/xmldsig-more#hmac-sha384" => Self::HS384,
+            "2001/04/xmldsig-more#hmac-sha512" => Self::HS512,
+            "2001/04/xmldsig-more#rsa-sha256" => Self::RS256,
+            "2001/04/xmldsig-more#rsa-sha384" => Self::RS384,
+            "2001/04/xmldsig-more#rsa-sha512" => Self::RS512,
+            "2007/05/xmldsig-more#sha256-rsa-MGF1" => Self::PS256,
+            "2007/05/xmldsig-more#sha384-rsa-MGF1" => Self::PS384,
+            "2007/05/xmldsig-more#sha512-rsa-MGF1" => Self::PS512,
+            "2001/04/xmldsig-more#ecdsa-sha256" => Self::ES256,
+            "2001/04/xmldsig-more#ecdsa-sha384" => Self::ES384,
+            "2001/04/xmldsig-more#ecdsa-sha512" => Self::ES512,
+            _ => return None,
+        })
     }
 
     /// `None` for ES512, which that crate lacks.

@@ -9,13 +9,21 @@ use super::text_file::{as_plain_text, read_bounded};
 pub(super) struct Checker {
     folder: PathBuf,
     pub files: Vec<PathBuf>,
+    pub faults: Vec<Problem>,
     pub warnings: Vec<Problem>,
     pub demo_secret: Option<Problem>,
 }
 
 impl Checker {
     pub fn new(folder: PathBuf) -> Self {
-        Self { folder, files: Vec::new(), warnings: Vec::new(), demo_secret: None }
+        Self { folder, files: Vec::new(), faults: Vec::new(), warnings: Vec::new(), demo_secret: None }
+    }
+
+    /// Runs one table's check. A fault is noted, and the checks of the other tables go on.
+    pub fn run(&mut self, check: impl FnOnce(&mut Self) -> Result<(), Problem>) {
+        if let Err(fault) = check(self) {
+            self.faults.push(fault);
+        }
     }
 
     pub fn path(&self, relative: &Path) -> PathBuf {

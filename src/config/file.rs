@@ -19,7 +19,7 @@ use super::reserved_paths::reserved_paths;
 use super::route::{Route, RouteSurroundings};
 use super::server::{Admin, Log, MetricsListener, Server, Tls};
 use super::signing::Signing;
-use super::source::Source;
+use super::source::{MAX_FAULTS, Reading, Source};
 use super::step_up::StepUp;
 use super::store::Store;
 use super::tokens::Tokens;
@@ -52,6 +52,9 @@ pub struct Config {
     /// Whether some route shows the gateway the app's refresh tokens.
     #[serde(skip)]
     pub observes_refreshes: bool,
+    /// The audiences of the routes with `resource_metadata`. Their clients refresh by themselves and name no device.
+    #[serde(skip)]
+    pub resource_audiences: Vec<String>,
     #[serde(skip)]
     pub source: Source,
     /// Every other file that was read, so that a change to one can trigger a reload.
@@ -70,9 +73,16 @@ impl Config {
     }
 
     pub fn parse(source: Source) -> Result<Self, ConfigError> {
-        let mut config: Self = source.deserialize()?;
+        let Reading { value: mut config, mut faults, damaged_tables } = source.deserialize::<Self>()?;
         let mut checker = Checker::new(source.folder());
-        config.check(&mut checker).map_err(|problem| source.locate(problem))?;
+        config.check(&mut checker);
+        // What is wrong with a table that lacks a setting may be only the lack of it.
+        checker.faults.retain(|fault| {
+            !damaged_tables.iter().any(|table| fault.at.0.starts_with(table) || table.starts_with(&fault.at.0))
+        });
+        faults.extend(checker.faults.into_iter().take(MAX_FAULTS).map(|fault| source.locate(fault)));
+        ConfigError::of_all(faults)?;
+        checker.warnings.extend(source.doubtful_texts());
         config.warnings = checker.warnings.into_iter().map(|warning| source.locate(warning)).collect();
         config.demo_secret = checker.demo_secret.map(|problem| source.locate(problem));
         config.files = checker.files;
@@ -83,7 +93,9 @@ impl Config {
     /// Only `[admin]` and `server.data_dir`, so that an operator's shell needs none of the gateway's other secrets.
     pub fn load_admin(path: &Path) -> Result<(Admin, PathBuf), ConfigError> {
         let source = Source::read(path)?;
-        let (Self { mut admin, server, .. }, mut checker) = (source.deserialize()?, Checker::new(source.folder()));
+        let Reading { value: Self { mut admin, server, .. }, faults, .. } = source.deserialize()?;
+        ConfigError::of_all(faults)?;
+        let mut checker = Checker::new(source.folder());
         admin.check(&mut checker).map_err(|problem| source.locate(problem))?;
         Ok((admin, checker.path(&server.data_dir)))
     }
@@ -117,48 +129,48 @@ impl Config {
             + self.tokens.leeway.ms()
     }
 
-    fn check(&mut self, checker: &mut Checker) -> Result<(), Problem> {
-        self.server.check(checker)?;
-        self.limits.check()?;
-        self.admin.check(checker)?;
-        self.store.check(checker)?;
-        self.tokens.check()?;
-        self.signing.check(checker, &self.store)?;
+    fn check(&mut self, checker: &mut Checker) {
+        checker.run(|checker| self.server.check(checker));
+        checker.run(|_| self.limits.check());
+        checker.run(|checker| self.admin.check(checker));
+        checker.run(|checker| self.store.check(checker));
+        checker.run(|_| self.tokens.check());
+        checker.run(|checker| self.signing.check(checker, &self.store));
         if let Some(tls) = &mut self.tls {
-            tls.check(checker)?;
+            checker.run(|checker| tls.check(checker));
         }
-        self.check_distinct_listeners()?;
+        checker.run(|_| self.check_distinct_listeners());
 
         self.policies.entry(DEFAULT_POLICY.to_owned()).or_default();
         for (name, policy) in &mut self.policies {
-            Arc::make_mut(policy).check(checker, name, &self.tokens, &self.limits)?;
+            checker.run(|checker| Arc::make_mut(policy).check(checker, name, &self.tokens, &self.limits));
         }
         for (name, issuer) in &mut self.issuers {
-            issuer.check(checker, name, &self.policies)?;
+            checker.run(|checker| issuer.check(checker, name, &self.policies));
         }
         if let Some(center) = &mut self.auth_center {
-            center.check(checker, &self.policies)?;
+            checker.run(|checker| center.check(checker, &self.policies));
         }
         for (name, client) in &mut self.clients {
-            client.secret.resolve(checker, &At::of(["clients", name, "secret"]))?;
+            checker.run(|checker| client.secret.resolve(checker, &At::of(["clients", name, "secret"])));
         }
         if let Some(step_up) = &mut self.step_up {
-            step_up.check(checker)?;
+            checker.run(|checker| step_up.check(checker));
         }
 
         if self.policies.values().any(|policy| policy.transport == Transport::Cookie) {
             self.cookies.get_or_insert_default();
         }
         if let Some(cookies) = &mut self.cookies {
-            cookies.check(checker)?;
+            checker.run(|checker| cookies.check(checker));
         }
         if let Some(cors) = &mut self.cors {
-            cors.check()?;
+            checker.run(|_| cors.check());
         }
         for (name, upstream) in &mut self.upstreams {
-            upstream.check(checker, name)?;
+            checker.run(|checker| upstream.check(checker, name));
         }
-        self.check_routes(checker)
+        checker.run(|checker| self.check_routes(checker));
     }
 
     fn check_distinct_listeners(&self) -> Result<(), Problem> {
@@ -187,22 +199,28 @@ impl Config {
         self.routes.iter_mut().for_each(Route::normalise);
         self.observes_refreshes =
             self.routes.iter().any(|route| matches!(route.observe, Some(Observe::Login | Observe::Refresh)));
+        let resources = self.routes.iter().filter(|route| route.resource_metadata.is_some());
+        self.resource_audiences = resources.flat_map(|route| route.audience.to_vec()).collect();
+        // An issuer with a fault of its own has no checked settings to go by.
+        let is_unchecked = |trust: &Trust| trust.name.is_empty();
         let surroundings = RouteSurroundings {
             upstreams: &self.upstreams,
             policies: &self.policies,
             has_forward_auth: self.server.forward_auth.is_some(),
-            adopts_tokens: self.trusts().any(|trust| trust.adopt.is_some()),
+            adopts_tokens: self.trusts().any(|trust| trust.adopt.is_some() || is_unchecked(trust)),
         };
         let reserved = reserved_paths(&self.server.auth_prefix);
         for (index, route) in self.routes.iter().enumerate() {
             let at = at.key(index);
-            route.check_match(&at)?;
-            route.check_rules(&at, &surroundings)?;
-            at.key("path").require(
-                !self.routes[..index].iter().any(|earlier| earlier.overlaps(route)),
-                "an earlier route has the same host, path and method",
-                "merge the two, or part them with `host` or `methods`",
-            )?;
+            checker.run(|_| route.check_match(&at));
+            checker.run(|_| route.check_rules(&at, &surroundings));
+            checker.run(|_| {
+                at.key("path").require(
+                    !self.routes[..index].iter().any(|earlier| earlier.overlaps(route)),
+                    "an earlier route has the same host, path and method",
+                    "merge the two, or part them with `host` or `methods`",
+                )
+            });
             let mut hidden = route.hidden_paths(&reserved);
             hidden.retain(|path| !self.routes.iter().any(|other| other.path == *path && other.observe.is_some()));
             if !hidden.is_empty() {

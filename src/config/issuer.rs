@@ -1,5 +1,7 @@
 //! `[issuers.*]`: sources of tokens that local keys verify.
 
+use std::path::PathBuf;
+
 use serde::Deserialize;
 use url::Url;
 
@@ -8,7 +10,7 @@ use super::checker::Checker;
 use super::policy::Policies;
 use super::problem::{At, Problem};
 use super::secret::Secret;
-use super::trust::{Renew, token_source_table};
+use super::trust::{Renew, TimeUnit, Trust, token_source_table};
 use super::units::{OneOrMore, Span};
 
 token_source_table! {
@@ -19,6 +21,12 @@ token_source_table! {
         pub public_key: Option<Secret> = None,
         pub jwks_url: Option<Url> = None,
         pub discovery_url: Option<Url> = None,
+        jwks_file: Option<PathBuf> = None,
+        /// What `jwks_file` holds.
+        #[serde(skip)]
+        pub jwks_text: Option<Vec<u8>> = None,
+        pub require_exp: bool = true,
+        time_unit: TimeUnit = TimeUnit::Seconds,
         pub refresh_every: Span = Span::minutes(5),
         pub keep_keys_for: Span = Span::days(1),
         /// The client ids that logout tokens may be addressed to. Empty turns back-channel logout off.
@@ -40,26 +48,7 @@ pub enum LogoutEnds {
 impl Issuer {
     pub(super) fn check(&mut self, checker: &mut Checker, name: &str, policies: &Policies) -> Result<(), Problem> {
         let at = At::of(["issuers", name]);
-        match (&mut self.secret, &mut self.public_key, &self.jwks_url, &self.discovery_url) {
-            (Some(secret), None, None, None) => {
-                secret.resolve_hmac(checker, &at.key("secret"), self.allow_weak_secret)?
-            }
-            (None, Some(key), None, None) => key.resolve(checker, &at.key("public_key"))?,
-            (None, None, Some(url), None) | (None, None, None, Some(url)) => {
-                let key = if self.jwks_url.is_some() { "jwks_url" } else { "discovery_url" };
-                self.endpoint = Some(self.endpoint_at(key, url).check(checker, &at)?);
-                if self.audience.is_empty() {
-                    checker.warnings.push(at.problem(
-                        "without `audience`, a token that this provider made for any other application is accepted",
-                        "set `audience` to the name that the provider has for your API",
-                    ));
-                }
-            }
-            _ => {
-                let remedy = "give exactly one of `secret`, `public_key`, `jwks_url` and `discovery_url`";
-                return Err(at.problem("an issuer needs one source of keys", remedy));
-            }
-        }
+        self.load_keys(checker, &at)?;
         at.key("algorithms").require(
             self.algorithms.iter().all(|algorithm| algorithm.is_hmac() == self.secret.is_some()),
             "an algorithm does not fit the kind of key",
@@ -75,7 +64,38 @@ impl Issuer {
             "the gateway can sign as the issuer only if it has the issuer's `secret`",
             "use renew = \"gateway\" or renew = \"never\"",
         )?;
-        self.trust = self.unchecked_trust(name).check(checker, &at, policies)?;
+        at.key("require_exp").require(
+            self.require_exp || (self.adopt.is_some() && self.exchange.is_empty()),
+            "only an adopted session can put an end to a token that has no `exp`",
+            "add adopt = \"default\", and use no `exchange`",
+        )?;
+        let trust = Trust { time_unit: self.time_unit, ..self.unchecked_trust(name) };
+        self.trust = trust.check(checker, &at, policies)?;
+        Ok(())
+    }
+
+    fn load_keys(&mut self, checker: &mut Checker, at: &At) -> Result<(), Problem> {
+        match (&mut self.secret, &mut self.public_key, &self.jwks_file, &self.jwks_url, &self.discovery_url) {
+            (Some(secret), None, None, None, None) => {
+                return secret.resolve_hmac(checker, &at.key("secret"), self.allow_weak_secret);
+            }
+            (None, Some(key), None, None, None) => return key.resolve(checker, &at.key("public_key")),
+            (None, None, Some(path), None, None) => self.jwks_text = Some(checker.read(path, &at.key("jwks_file"))?),
+            (None, None, None, Some(url), None) | (None, None, None, None, Some(url)) => {
+                let key = if self.jwks_url.is_some() { "jwks_url" } else { "discovery_url" };
+                self.endpoint = Some(self.endpoint_at(key, url).check(checker, at)?);
+            }
+            _ => {
+                let remedy = "give exactly one of `secret`, `public_key`, `jwks_file`, `jwks_url` and `discovery_url`";
+                return Err(at.problem("an issuer needs one source of keys", remedy));
+            }
+        }
+        if self.audience.is_empty() {
+            checker.warnings.push(at.problem(
+                "without `audience`, a token that this provider made for any other application is accepted",
+                "set `audience` to the name that the provider has for your API",
+            ));
+        }
         Ok(())
     }
 }

@@ -64,6 +64,20 @@ pub struct ConfigError {
     pub(super) line: Option<usize>,
     pub(super) cause: String,
     pub(super) remedy: String,
+    /// The file's further faults.
+    pub(super) others: Vec<ConfigError>,
+}
+
+impl ConfigError {
+    /// All of `faults` as one error, in the order of their lines. `Ok` if there are none.
+    pub(super) fn of_all(mut faults: Vec<Self>) -> Result<(), Self> {
+        faults.sort_by_key(|fault| fault.line.unwrap_or(usize::MAX));
+        let mut faults = faults.into_iter();
+        match faults.next() {
+            Some(first) => Err(Self { others: faults.collect(), ..first }),
+            None => Ok(()),
+        }
+    }
 }
 
 impl fmt::Display for ConfigError {
@@ -74,7 +88,11 @@ impl fmt::Display for ConfigError {
         }
         // `{:#}` keeps it on one line, for logs.
         let gap = if f.alternate() { "; " } else { "\n  " };
-        write!(f, ": {}{gap}help: {}", self.cause, self.remedy)
+        write!(f, ": {}{gap}help: {}", self.cause, self.remedy)?;
+        for other in &self.others {
+            if f.alternate() { write!(f, "; {other:#}")? } else { write!(f, "\nerror: {other}")? }
+        }
+        Ok(())
     }
 }
 

@@ -57,7 +57,7 @@ impl Recheck {
             return Err(at.problem("`url` is missing", "add the URL at which the app describes the current user"));
         };
         let (ca_file, host) = (self.ca_file.as_deref(), self.host.as_deref());
-        let endpoint = EndpointSettings { url_key: "url", url, ca_file, host, timeout: self.timeout };
+        let endpoint = EndpointSettings { url_key: "url", url, ca_file, host, proxy_url: None, timeout: self.timeout };
         self.endpoint = Some(endpoint.check(checker, at)?);
         for claim in self.claims.keys() {
             at.key("claims").key(claim).require(

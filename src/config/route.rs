@@ -31,6 +31,11 @@ pub struct Route {
     pub token_fields: TokenFields,
     pub expect: ClaimRules,
     pub policies: OneOrMore,
+    pub audience: OneOrMore,
+    pub resource_metadata: Option<ResourceMetadata>,
+    pub token_query: Option<String>,
+    pub token_subprotocol: Option<String>,
+    pub keep_authorization: bool,
     pub scopes: OneOrMore,
     pub claims: ClaimRules,
     pub step_up: Option<StepUpRule>,
@@ -61,6 +66,14 @@ pub struct StepUpRule {
     pub acr: OneOrMore,
     #[serde(default = "five_minutes")]
     pub max_age: Span,
+}
+
+/// What a route tells OAuth clients about itself (RFC 9728).
+#[derive(Clone, Debug, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(deny_unknown_fields)]
+pub struct ResourceMetadata {
+    pub authorization_servers: OneOrMore,
 }
 
 fn five_minutes() -> Span {
@@ -94,6 +107,7 @@ impl Route {
             && (other.observe.is_none() || self.observe == other.observe)
             && (other.rate_limit == RateLimit::default())
             && (other.policies.is_empty() || self.policies == other.policies)
+            && (other.audience.is_empty() || self.audience == other.audience)
             && other.scopes.iter().all(|scope| self.scopes.contains(scope))
             && other.claims.iter().all(|(name, rule)| self.claims.get(name) == Some(rule))
             && (other.step_up.is_none() || self.step_up == other.step_up)
@@ -125,6 +139,22 @@ impl Route {
                     && !self.path.contains(|c: char| c.is_control() || "*?#;%\\{}".contains(c))),
             "this is not a path prefix",
             "write whole segments with no wildcard or percent-encoding, such as \"/api\"; it covers everything below",
+        )?;
+        // Such a route would match nothing, and the requests that it is meant to guard would fall to another.
+        at.key("path").require(
+            !self.path.split('/').any(is_parameter),
+            "this has a parameter such as `:id`, and a path is only a prefix of fixed segments",
+            "end the path before the parameter; it covers everything below",
+        )?;
+        at.key("path").require(
+            self.path.trim_end() == self.path && !self.path.contains(['\u{A0}', '\u{200B}', '\u{FEFF}']),
+            "this ends with a space, or has a non-breaking space or an invisible character",
+            "type the path again",
+        )?;
+        at.key("methods").require(
+            !self.methods.iter().any(|method| matches!(method.as_str(), "*" | "ANY" | "ALL")),
+            "`*`, `ANY` and `ALL` would be taken as the names of methods",
+            "remove the line to match every method",
         )?;
         let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
         at.key("host").require(
@@ -159,6 +189,7 @@ impl Route {
         }
         let needs_token = [
             ("policies", !self.policies.is_empty()),
+            ("audience", !self.audience.is_empty()),
             ("scopes", !self.scopes.is_empty()),
             ("claims", !self.claims.is_empty()),
             ("step_up", self.step_up.is_some()),
@@ -182,6 +213,8 @@ impl Route {
             "set auth = \"none\" on this route, and no `login`",
         )?;
         self.check_observe(at, config)?;
+        self.check_token_carriers(at)?;
+        self.check_resource_metadata(at)?;
         if let Some(timeout) = self.response_timeout {
             at.key("response_timeout").require_positive(timeout.ms())?;
         }
@@ -192,6 +225,39 @@ impl Route {
             check_challenge_word(acr, &at.key("step_up"))?;
         }
         self.claim_headers.keys().try_for_each(|name| check_own_header(name, &at.key("claim_headers").key(name)))
+    }
+
+    fn check_token_carriers(&self, at: &At) -> Result<(), Problem> {
+        for (key, name) in [("token_query", &self.token_query), ("token_subprotocol", &self.token_subprotocol)] {
+            let Some(name) = name else { continue };
+            at.key(key).require(
+                !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte)),
+                "this is not a plain name",
+                "use ASCII letters, digits, `-`, `_` and `.`",
+            )?;
+            at.key(key).require(
+                self.auth != AuthMode::None,
+                "this route checks no token",
+                "remove this line or `auth`",
+            )?;
+        }
+        Ok(())
+    }
+
+    fn check_resource_metadata(&self, at: &At) -> Result<(), Problem> {
+        let Some(ResourceMetadata { authorization_servers: servers }) = &self.resource_metadata else { return Ok(()) };
+        let at = at.key("resource_metadata");
+        let is_url = |text: &String| url::Url::parse(text).is_ok_and(|url| matches!(url.scheme(), "http" | "https"));
+        at.require(
+            !servers.is_empty() && servers.iter().all(is_url),
+            "`authorization_servers` is not a list of URLs",
+            "list the `iss` of each provider, such as [\"https://login.example.com\"]",
+        )?;
+        at.require(
+            !self.audience.is_empty(),
+            "without `audience`, a token that the provider made for any other resource would pass",
+            "set this route's `audience` to the `aud` of its tokens, which is usually its public URL",
+        )
     }
 
     fn check_observe(&self, at: &At, config: &RouteSurroundings<'_>) -> Result<(), Problem> {
@@ -229,4 +295,11 @@ impl Route {
             || self.methods.iter().any(|method| other.methods.contains(method));
         self.host == other.host && self.path == other.path && same_methods
     }
+}
+
+/// A path parameter as Express, Flask or Next.js writes it.
+fn is_parameter(segment: &str) -> bool {
+    (segment.starts_with(':') && segment.len() > 1)
+        || (segment.starts_with('<') && segment.ends_with('>'))
+        || (segment.starts_with('[') && segment.ends_with(']'))
 }

@@ -35,7 +35,7 @@ written_as! {
     Rate: { "type": "string", "pattern": "^[0-9]+ */.+$" },
     Network: { "type": "string" },
     OneOrMore: { "type": ["string", "array"], "items": { "type": "string" } },
-    ClaimRule: { "type": ["string", "number", "boolean", "array"] },
+    ClaimRule: { "type": ["string", "number", "boolean", "array", "object"] },
     DeviceLimits: { "type": ["integer", "string", "object"] },
     Secret: { "$ref": "#/definitions/secret" },
 }

@@ -3,13 +3,14 @@
 use std::path::PathBuf;
 use std::{env, fmt, str};
 
-use base64::Engine;
-use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use serde::de::{Error, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
 use super::checker::Checker;
+use super::placeholder::{has_placeholder, is_variable_name};
 use super::problem::{At, Problem};
+use super::quoting::quoted;
+use super::secret_encoding::SecretEncoding;
 
 /// Marks the secrets that are published in the repository's `gateway.toml`.
 const DEMO_PREFIX: &[u8] = b"tokenward-demo-";
@@ -18,6 +19,8 @@ const FORMS: &str = "write a string, { env = \"NAME\" }, { file = \"path\" } or 
 #[derive(Clone, PartialEq, Eq)]
 pub struct Secret {
     source: SecretSource,
+    /// Before it is decoded.
+    written: Vec<u8>,
     bytes: Vec<u8>,
 }
 
@@ -28,15 +31,7 @@ pub(super) struct SecretSource {
     env: Option<String>,
     file: Option<PathBuf>,
     value: Option<String>,
-    encoding: Option<Encoding>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
-#[cfg_attr(test, derive(schemars::JsonSchema))]
-#[serde(rename_all = "lowercase")]
-enum Encoding {
-    Base64,
-    Hex,
+    encoding: Option<SecretEncoding>,
 }
 
 impl Secret {
@@ -47,6 +42,52 @@ impl Secret {
     /// Empty unless the secret is UTF-8, which `resolve_text` has checked.
     pub fn text(&self) -> &str {
         str::from_utf8(&self.bytes).unwrap_or_default()
+    }
+
+    /// The bytes that the secret would be under `encoding`, whichever the config names.
+    pub fn read_as(&self, encoding: Option<SecretEncoding>) -> Option<Vec<u8>> {
+        match encoding {
+            Some(encoding) => encoding.decode(&self.written),
+            None => Some(self.written.clone()),
+        }
+    }
+
+    /// The setting's value with another encoding. A secret that stands in the file is left out.
+    pub fn written_with(&self, encoding: Option<SecretEncoding>) -> String {
+        let source = match (&self.source.env, &self.source.file) {
+            (Some(name), _) => format!("env = {}", quoted(name)),
+            (_, Some(path)) => format!("file = {}", quoted(&path.to_string_lossy())),
+            _ => "value = \"...\"".to_owned(),
+        };
+        match encoding {
+            Some(encoding) => format!("{{ {source}, encoding = \"{}\" }}", encoding.name()),
+            None => format!("{{ {source} }}"),
+        }
+    }
+
+    /// Text that only points to a secret would make a key that anyone can guess.
+    fn check_is_no_stand_in(&self, checker: &mut Checker, at: &At) -> Result<(), Problem> {
+        let Ok(text) = str::from_utf8(&self.written) else { return Ok(()) };
+        if self.source.value.is_none() {
+            return at.require(
+                !has_placeholder(text),
+                "the variable or file holds a placeholder that nothing has filled in",
+                "put the secret itself there",
+            );
+        }
+        at.require(
+            !has_placeholder(text),
+            "this is a placeholder, and the gateway does not fill placeholders in",
+            "to read an environment variable, write { env = \"NAME\" } in place of the string",
+        )?;
+        let names_variable = is_variable_name(text) && env::var_os(text).is_some();
+        if names_variable || (text.contains('/') && checker.path(text.as_ref()).is_file()) {
+            checker.warnings.push(at.problem(
+                "this is the name of a variable or a file, and the name itself is used as the secret",
+                "write { env = \"NAME\" } or { file = \"path\" }",
+            ));
+        }
+        Ok(())
     }
 
     pub(super) fn resolve(&mut self, checker: &mut Checker, at: &At) -> Result<(), Problem> {
@@ -68,13 +109,10 @@ impl Secret {
             }
             _ => return Err(at.problem("a secret needs exactly one source", FORMS)),
         };
+        self.written = bytes.clone();
+        self.check_is_no_stand_in(checker, at)?;
         if let Some(encoding) = self.source.encoding {
-            bytes.retain(|byte| !byte.is_ascii_whitespace());
-            let decoded = match encoding {
-                Encoding::Base64 => lenient_base64(&bytes),
-                Encoding::Hex => hex::decode(&bytes).ok(),
-            };
-            bytes = decoded.ok_or_else(|| {
+            bytes = encoding.decode(&bytes).ok_or_else(|| {
                 at.problem("the value is not in the encoding that is named", "correct the value, or remove `encoding`")
             })?;
         }
@@ -117,22 +155,6 @@ impl Secret {
     }
 }
 
-/// Takes both alphabets, with or without padding, as keys in the wild have them.
-pub fn lenient_base64(text: &[u8]) -> Option<Vec<u8>> {
-    const ENGINE: GeneralPurpose = GeneralPurpose::new(
-        &base64::alphabet::URL_SAFE,
-        GeneralPurposeConfig::new()
-            .with_decode_padding_mode(DecodePaddingMode::Indifferent)
-            .with_decode_allow_trailing_bits(true),
-    );
-    let url_safe = text.iter().map(|byte| match byte {
-        b'+' => b'-',
-        b'/' => b'_',
-        other => *other,
-    });
-    ENGINE.decode(url_safe.collect::<Vec<u8>>()).ok()
-}
-
 impl fmt::Debug for Secret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("<secret>")
@@ -141,7 +163,7 @@ impl fmt::Debug for Secret {
 
 impl<'de> Deserialize<'de> for Secret {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        input.deserialize_any(SourceVisitor).map(|source| Self { source, bytes: Vec::new() })
+        input.deserialize_any(SourceVisitor).map(|source| Self { source, written: Vec::new(), bytes: Vec::new() })
     }
 }
 

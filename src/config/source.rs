@@ -7,8 +7,21 @@ use std::{fmt, str};
 use serde::de::DeserializeOwned;
 use toml::de::{DeTable, DeValue};
 
-use super::problem::{ConfigError, Problem, nearest};
+use super::doubtful_text::doubtful_texts;
+use super::look_alikes::look_alike_in_line;
+use super::problem::{At, ConfigError, Problem, nearest};
 use super::text_file::{decode_text, line_after, read_bounded};
+
+/// Each one costs another pass over the file.
+pub(super) const MAX_FAULTS: usize = 20;
+
+/// What could be read of a file.
+pub(super) struct Reading<T> {
+    pub value: T,
+    pub faults: Vec<ConfigError>,
+    /// The key paths of the tables from which a setting was left out.
+    pub damaged_tables: Vec<Vec<String>>,
+}
 
 #[derive(Default)]
 pub struct Source {
@@ -27,6 +40,7 @@ impl Source {
             line,
             cause,
             remedy: remedy.to_owned(),
+            others: Vec::new(),
         };
         let bytes = read_bounded(path).map_err(|cause| {
             let remedy = "name the config file with --config, or write one with `tokenward init`";
@@ -46,15 +60,57 @@ impl Source {
         self.path.parent().map(Path::to_owned).unwrap_or_default()
     }
 
-    pub(super) fn deserialize<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
-        if let Err(error) = DeTable::parse(&self.text) {
-            let remedy = "the file must be TOML: text goes in straight quotes, and each key stands once in its table";
-            return Err(self.error(error.span(), error.message().to_owned(), remedy.to_owned()));
+    /// Reads what can be read. A setting that cannot is noted and left out, so that one run finds every such setting.
+    pub(super) fn deserialize<T: DeserializeOwned + Default>(&self) -> Result<Reading<T>, ConfigError> {
+        let (mut root, errors) = DeTable::parse_recoverable(&self.text);
+        ConfigError::of_all(self.syntax_faults(&errors))?;
+        let mut reading = Reading { value: T::default(), faults: Vec::new(), damaged_tables: Vec::new() };
+        while reading.faults.len() < MAX_FAULTS {
+            let error = match T::deserialize(toml::Deserializer::from(root.clone())) {
+                Ok(value) => return Ok(Reading { value, ..reading }),
+                Err(error) => error,
+            };
+            let left_out = error.span().and_then(|span| remove_setting(root.get_mut(), &span));
+            // A setting that was left out is now missing from its table, which is no fault of the file's.
+            if left_out.as_ref().is_none_or(|path| !reading.damaged_tables.iter().any(|table| table.starts_with(path)))
+            {
+                let (cause, remedy) = cause_and_remedy(error.message());
+                reading.faults.push(self.error(error.span(), cause, remedy));
+            }
+            let Some(mut table) = left_out else { break };
+            table.pop();
+            reading.damaged_tables.push(table);
         }
-        toml::from_str(&self.text).map_err(|error| {
-            let (cause, remedy) = cause_and_remedy(error.message());
-            self.error(error.span(), cause, remedy)
-        })
+        reading.damaged_tables.push(Vec::new());
+        Ok(reading)
+    }
+
+    /// One for each line, since a parser that has lost its way finds several there.
+    fn syntax_faults(&self, errors: &[toml::de::Error]) -> Vec<ConfigError> {
+        let mut faults: Vec<ConfigError> = Vec::new();
+        for error in errors {
+            let remedy = "the file must be TOML: text goes in straight quotes, and each key stands once in its table";
+            let mut fault = self.error(error.span(), error.message().to_owned(), remedy.to_owned());
+            let line = fault.line.and_then(|line| self.text.lines().nth(line - 1));
+            if let Some((cause, remedy)) = line.and_then(look_alike_in_line) {
+                (fault.cause, fault.remedy) = (cause, remedy.to_owned());
+            }
+            if faults.iter().all(|earlier| earlier.line != fault.line) {
+                faults.push(fault);
+            }
+            if faults.len() == MAX_FAULTS {
+                break;
+            }
+        }
+        faults
+    }
+
+    pub(super) fn doubtful_texts(&self) -> Vec<Problem> {
+        let mut warnings = Vec::new();
+        if let Ok(root) = DeTable::parse(&self.text) {
+            doubtful_texts(&DeValue::Table(root.into_inner()), &At::default(), &mut warnings);
+        }
+        warnings
     }
 
     /// Ties a problem to the line of its setting, or of the nearest table that is written.
@@ -78,13 +134,38 @@ impl Source {
 
     fn error(&self, span: Option<Range<usize>>, cause: String, remedy: String) -> ConfigError {
         let line = span.map(|span| line_after(self.text.as_bytes().get(..span.start).unwrap_or_default()));
-        ConfigError { file: self.path.clone(), line, cause, remedy }
+        ConfigError { file: self.path.clone(), line, cause, remedy, others: Vec::new() }
     }
 }
 
 impl fmt::Debug for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.path.fmt(f)
+    }
+}
+
+/// Removes the innermost setting that is written at `span`, and gives its path of keys.
+fn remove_setting(table: &mut DeTable<'_>, span: &Range<usize>) -> Option<Vec<String>> {
+    let covers = |outer: Range<usize>| outer.start <= span.start && span.end <= outer.end;
+    for (key, value) in table.iter_mut() {
+        if let Some(inner) = remove_below(value.get_mut(), span) {
+            return Some([vec![key.get_ref().to_string()], inner].concat());
+        }
+    }
+    let (key, _) = table.iter().find(|(key, value)| covers(key.span()) || covers(value.span()))?;
+    let key = key.clone();
+    table.remove(&key);
+    Some(vec![key.into_inner().into_owned()])
+}
+
+fn remove_below(value: &mut DeValue<'_>, span: &Range<usize>) -> Option<Vec<String>> {
+    match value {
+        DeValue::Table(table) => remove_setting(table, span),
+        DeValue::Array(values) => values
+            .iter_mut()
+            .enumerate()
+            .find_map(|(index, value)| Some([vec![index.to_string()], remove_below(value.get_mut(), span)?].concat())),
+        _ => None,
     }
 }
 

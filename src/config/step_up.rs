@@ -55,7 +55,14 @@ impl StepUp {
             return Err(at.problem("`webhook_url` is missing", "add the URL of the service that sends the codes"));
         };
         let ca_file = self.ca_file.as_deref();
-        let endpoint = EndpointSettings { url_key: "webhook_url", url, ca_file, host: None, timeout: self.timeout };
+        let endpoint = EndpointSettings {
+            url_key: "webhook_url",
+            url,
+            ca_file,
+            host: None,
+            proxy_url: None,
+            timeout: self.timeout,
+        };
         self.endpoint = Some(endpoint.check(checker, &at)?);
         if let Some(token) = &mut self.webhook_token {
             token.resolve_text(checker, &at.key("webhook_token"))?;

@@ -15,6 +15,8 @@ pub struct Trust {
     pub iss: Option<String>,
     pub audience: Vec<String>,
     pub subject_claim: String,
+    /// For a token that lacks `subject_claim`. The first that it has counts.
+    pub other_subject_claims: Vec<String>,
     pub subject_prefix: String,
     pub device_type_claim: Option<String>,
     pub adopt: Option<String>,
@@ -26,6 +28,7 @@ pub struct Trust {
     /// The claims that may name a login. The first that a token has counts.
     pub session_claims: Vec<String>,
     pub backdates: Millis,
+    pub time_unit: TimeUnit,
     pub renew: Renew,
     pub carry_claims: Option<Vec<String>>,
 }
@@ -39,6 +42,17 @@ pub enum Renew {
     Gateway,
     SameKey,
     Never,
+}
+
+/// What an issuer's `exp` counts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+pub enum TimeUnit {
+    #[default]
+    #[serde(rename = "s")]
+    Seconds,
+    #[serde(rename = "ms")]
+    Milliseconds,
 }
 
 pub(super) const USUAL_SESSION_CLAIMS: [&str; 4] = ["sid", "session_id", "origin_jti", "session_state"];
@@ -57,7 +71,7 @@ macro_rules! token_source_table {
             $($(#[$attribute])* $visibility $setting: $kind,)*
             iss: Option<String>,
             audience: super::units::OneOrMore,
-            subject_claim: String,
+            subject_claim: super::units::OneOrMore,
             subject_prefix: String,
             device_type_claim: Option<String>,
             adopt: Option<String>,
@@ -70,6 +84,7 @@ macro_rules! token_source_table {
             carry_claims: Option<super::units::OneOrMore>,
             ca_file: Option<std::path::PathBuf>,
             host: Option<String>,
+            proxy_url: Option<super::secret::Secret>,
             timeout: super::units::Span,
             #[serde(skip)]
             pub trust: std::sync::Arc<super::trust::Trust>,
@@ -83,7 +98,7 @@ macro_rules! token_source_table {
                     $($setting: $default,)*
                     iss: None,
                     audience: super::units::OneOrMore::default(),
-                    subject_claim: "sub".to_owned(),
+                    subject_claim: super::units::OneOrMore::one("sub"),
                     subject_prefix: String::new(),
                     device_type_claim: None,
                     adopt: None,
@@ -96,6 +111,7 @@ macro_rules! token_source_table {
                     carry_claims: None,
                     ca_file: None,
                     host: None,
+                    proxy_url: None,
                     timeout: super::units::Span::seconds(3),
                     trust: Default::default(),
                     endpoint: None,
@@ -109,7 +125,8 @@ macro_rules! token_source_table {
                     name: name.to_owned(),
                     iss: self.iss.clone(),
                     audience: self.audience.to_vec(),
-                    subject_claim: self.subject_claim.clone(),
+                    subject_claim: self.subject_claim.first().cloned().unwrap_or_default(),
+                    other_subject_claims: self.subject_claim.iter().skip(1).cloned().collect(),
                     subject_prefix: self.subject_prefix.clone(),
                     device_type_claim: self.device_type_claim.clone(),
                     adopt: self.adopt.clone(),
@@ -121,6 +138,7 @@ macro_rules! token_source_table {
                         None => super::trust::USUAL_SESSION_CLAIMS.map(str::to_owned).into(),
                     },
                     backdates: self.backdates.ms(),
+                    time_unit: super::trust::TimeUnit::Seconds,
                     renew: self.renew,
                     carry_claims: self.carry_claims.as_deref().cloned(),
                 }
@@ -128,7 +146,8 @@ macro_rules! token_source_table {
 
             fn endpoint_at<'a>(&'a self, url_key: &'a str, url: &'a url::Url) -> super::endpoint::EndpointSettings<'a> {
                 let (ca_file, host) = (self.ca_file.as_deref(), self.host.as_deref());
-                super::endpoint::EndpointSettings { url_key, url, ca_file, host, timeout: self.timeout }
+                let proxy_url = self.proxy_url.as_ref();
+                super::endpoint::EndpointSettings { url_key, url, ca_file, host, proxy_url, timeout: self.timeout }
             }
         }
     };
@@ -136,7 +155,17 @@ macro_rules! token_source_table {
 pub(super) use token_source_table;
 
 impl Trust {
+    /// The claims that may hold the user id, in the order in which they are tried.
+    pub fn subject_claims(&self) -> impl Iterator<Item = &String> {
+        std::iter::once(&self.subject_claim).chain(&self.other_subject_claims)
+    }
+
     pub(super) fn check(self, checker: &mut Checker, at: &At, policies: &Policies) -> Result<Arc<Self>, Problem> {
+        at.key("subject_claim").require(
+            self.subject_claims().all(|claim| !claim.is_empty()),
+            "this names no claim",
+            "write the claim that holds the user id, such as \"sub\"",
+        )?;
         for name in &self.exchange {
             at.key("exchange").require_known("policies", name, policies.keys())?;
         }
@@ -176,8 +205,11 @@ impl Trust {
     fn check_recheck(&self, checker: &mut Checker, at: &At, policy: &Policy) -> Result<(), Problem> {
         match &policy.recheck {
             Some(recheck) => At::of(["policies", &policy.name, "recheck", "claims"]).require(
-                !recheck.claims.contains_key(&self.subject_claim),
-                &format!("`{}` names the user, so a recheck cannot change it", self.subject_claim),
+                !self.subject_claims().any(|claim| recheck.claims.contains_key(claim)),
+                &format!(
+                    "`{}` names the user, so a recheck cannot change it",
+                    self.subject_claims().cloned().collect::<Vec<_>>().join("` or `")
+                ),
                 "map only claims such as a role or a plan",
             ),
             None if self.renew == Renew::Never => Ok(()),

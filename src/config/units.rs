@@ -130,6 +130,12 @@ impl<'de> Deserialize<'de> for Rate {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct OneOrMore(Vec<String>);
 
+impl OneOrMore {
+    pub fn one(text: &str) -> Self {
+        Self(vec![text.to_owned()])
+    }
+}
+
 impl<'de> Deserialize<'de> for OneOrMore {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
         #[derive(Deserialize)]

@@ -1,8 +1,8 @@
-//! An HTTP client for one configured service: a deadline, a size limit, no redirects and no proxy.
+//! An HTTP client for one configured service: a deadline, a size limit, no redirects, and only the proxy that the config names.
 
 use http::header::{ACCEPT, CONTENT_TYPE, HOST};
 use http::{Method, StatusCode};
-use reqwest::{Certificate, Client, RequestBuilder, redirect};
+use reqwest::{Certificate, Client, Proxy, RequestBuilder, redirect};
 
 use super::outage::Outage;
 use crate::config::Endpoint;
@@ -27,8 +27,13 @@ impl HttpClient {
             None => Some(Vec::new()),
         };
         let roots = roots.ok_or_else(|| Outage::new("ca_file holds no PEM certificate"))?;
+        let proxy = endpoint.proxy_url.as_ref().map(|url| Proxy::all(url.text())).transpose();
+        let proxy = proxy.map_err(|_| Outage::new("proxy_url cannot be used"))?;
         let builder = || {
-            let builder = Client::builder().timeout(endpoint.timeout).redirect(redirect::Policy::none()).no_proxy();
+            let mut builder = Client::builder().timeout(endpoint.timeout).redirect(redirect::Policy::none()).no_proxy();
+            if let Some(proxy) = &proxy {
+                builder = builder.proxy(proxy.clone());
+            }
             builder.user_agent(concat!("tokenward/", env!("CARGO_PKG_VERSION")))
         };
         // A machine with no system roots can still call plain HTTP.

@@ -12,7 +12,7 @@ use super::http_client::HttpClient;
 use super::outage::Outage;
 use crate::config::{self, Algorithm, Limits};
 use crate::telemetry::Metrics;
-use crate::token::{Jwt, KeyError, KeySet, PublicKey, Signer, VerifyingKey};
+use crate::token::{Jwt, KeyError, KeySet, PublicKey, Signer, SkippedKey, VerifyingKey};
 
 /// The most signature checks that one token can cost at one issuer.
 const MAX_TRIES: usize = 8;
@@ -20,6 +20,10 @@ const MAX_TRIES: usize = 8;
 const REFETCH_GAP: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(10);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
+
+pub const MAX_SKIPPED_LINES: usize = 10;
+pub const TEMPLATE_FOR_ISS: &str = "the provider's issuer is a template with {tenantid}, so no token can match it";
+pub const TEMPLATE_REMEDY: &str = "use your tenant's discovery URL, or set `iss`, with one issuer for each tenant";
 
 pub struct IssuerKeys {
     pub config: config::Issuer,
@@ -34,6 +38,7 @@ pub struct IssuerKeys {
 #[derive(Default)]
 struct CurrentKeys {
     keys: Vec<Arc<VerifyingKey>>,
+    skipped: Vec<SkippedKey>,
     /// From the discovery document.
     iss: Option<String>,
 }
@@ -51,6 +56,8 @@ pub enum Verdict {
     Signed(Arc<VerifyingKey>),
     /// The token claims to be this issuer's, and a key that should fit refutes it.
     Forged,
+    /// It names one of this issuer's keys, and an algorithm that the key is not for.
+    OtherAlgorithm,
     /// It may be this issuer's, under a key that is not known here.
     UnknownKey,
     OtherIssuer,
@@ -82,14 +89,32 @@ impl IssuerKeys {
             }
         }
         let client = config.endpoint.as_ref().map(|endpoint| HttpClient::new(endpoint, limits.reply_size.bytes()));
-        Ok(Self {
+        let issuer = Self {
             config: config.clone(),
-            keys: ArcSwap::from_pointee(CurrentKeys { keys, iss: None }),
+            keys: ArcSwap::from_pointee(CurrentKeys { keys, ..CurrentKeys::default() }),
             signers,
             client: client.transpose().map_err(|error| ("ca_file", error.0))?,
             fetches: Mutex::default(),
             metrics,
-        })
+        };
+        if let Some(text) = &config.jwks_text {
+            let json = serde_json::from_slice(text).map_err(|_| ("jwks_file", "the file is not JSON".to_owned()))?;
+            issuer.install(KeySet::parse(&json, &config.algorithms).map_err(|cause| ("jwks_file", cause))?, None);
+        }
+        Ok(issuer)
+    }
+
+    pub fn usable_keys(&self) -> Vec<Arc<VerifyingKey>> {
+        self.keys.load().keys.clone()
+    }
+
+    pub fn skipped_keys(&self) -> Vec<SkippedKey> {
+        self.keys.load().skipped.clone()
+    }
+
+    /// Entra ID's multi-tenant documents name the issuer as `.../{tenantid}/v2.0`, which no token has.
+    pub fn has_template_for_iss(&self) -> bool {
+        self.iss().is_some_and(|iss| iss.contains("{tenantid}"))
     }
 
     /// The `iss` that its tokens must have, if that is configured or has been discovered.
@@ -121,7 +146,10 @@ impl IssuerKeys {
         }
         // With no `iss` to go by, a token that names some issuer may well be another's.
         let refuted = kid.is_none() && any_fits && (expected.is_some() || claimed.is_none());
-        if keys.keys.iter().any(|key| is_named(key)) || (refuted && self.client.is_none()) {
+        let names_a_key = keys.keys.iter().any(|key| is_named(key));
+        if names_a_key && !any_fits {
+            Verdict::OtherAlgorithm
+        } else if names_a_key || (refuted && self.client.is_none()) {
             Verdict::Forged
         } else {
             Verdict::UnknownKey
@@ -190,7 +218,7 @@ impl IssuerKeys {
                 tracing::error!(issuer = name, %cause, "cannot fetch the key set");
                 fetches.failure = Some(cause);
                 if fetches.succeeded_at.is_none_or(|at| at.elapsed() >= self.config.keep_keys_for.duration()) {
-                    self.install(KeySet { keys: Vec::new(), skipped: 0 }, self.keys.load().iss.clone());
+                    self.install(KeySet::default(), self.keys.load().iss.clone());
                 }
             }
         }
@@ -208,21 +236,21 @@ impl IssuerKeys {
             iss = Some(issuer.to_owned());
             document = client.get_json(&reachable(url, client)?).await?;
         }
-        match KeySet::parse(&document, &self.config.algorithms) {
-            Some(set) if set.keys.is_empty() => {
-                Err(Outage(format!("none of its {} keys can verify here", set.skipped)))
-            }
-            Some(set) => Ok((set, iss)),
-            None => Err(Outage::new("the reply has no `keys` array")),
-        }
+        Ok((KeySet::parse(&document, &self.config.algorithms).map_err(Outage)?, iss))
     }
 
     /// A key that stays keeps its cached verdicts, and one that is gone takes them along.
     fn install(&self, set: KeySet, iss: Option<String>) {
-        for (state, count) in [("usable", set.keys.len()), ("skipped", set.skipped)] {
+        for (state, count) in [("usable", set.keys.len()), ("skipped", set.skipped.len())] {
             self.metrics.issuer_keys.with_label_values(&[self.config.trust.name.as_str(), state]).set(count as i64);
         }
         let old = self.keys.load_full();
+        if set.skipped != old.skipped {
+            for key in set.skipped.iter().take(MAX_SKIPPED_LINES) {
+                tracing::warn!(issuer = self.config.trust.name, "{key}");
+            }
+        }
+        let is_new_iss = iss != old.iss;
         let same =
             |a: &VerifyingKey, b: &VerifyingKey| a.id == b.id && a.algorithm == b.algorithm && a.public == b.public;
         let keys: Vec<_> = (set.keys.into_iter())
@@ -232,7 +260,10 @@ impl IssuerKeys {
             .iter()
             .filter(|known| !keys.iter().any(|key| Arc::ptr_eq(key, known)))
             .for_each(|gone| gone.withdraw());
-        self.keys.store(Arc::new(CurrentKeys { keys, iss }));
+        self.keys.store(Arc::new(CurrentKeys { keys, skipped: set.skipped, iss }));
+        if is_new_iss && self.has_template_for_iss() {
+            tracing::error!(issuer = self.config.trust.name, "{TEMPLATE_FOR_ISS}; {TEMPLATE_REMEDY}");
+        }
     }
 }
 

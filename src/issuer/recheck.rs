@@ -56,8 +56,8 @@ impl Rechecker {
         self.client.endpoint.timeout
     }
 
-    /// `credentials` are the headers that say who is asking.
-    pub async fn ask(&self, credentials: HeaderMap) -> Result<RecheckAnswer, Outage> {
+    /// `credentials` are the headers that say who is asking. `is_repeat` is set if the last call about them failed.
+    pub async fn ask(&self, credentials: HeaderMap, is_repeat: bool) -> Result<RecheckAnswer, Outage> {
         let _permit = self.limits.admit().await.map_err(|why| {
             let cause = match why {
                 NotCalled::Overloaded => "recheck.max_in_flight calls are under way",
@@ -66,9 +66,13 @@ impl Rechecker {
             self.failed(why.label(), Outage::new(cause))
         })?;
         let reply = self.call(credentials).await;
+        let has_reply = reply.is_ok();
         let is_about_one_user = reply.as_ref().is_ok_and(|reply| is_about_one_user(reply.status));
         let answer = reply.and_then(|reply| self.read(&reply));
-        self.limits.record(answer.is_ok() || is_about_one_user);
+        // A user whose record makes the app fail counts once, however often they try.
+        if answer.is_ok() || !(is_repeat && has_reply) {
+            self.limits.record(answer.is_ok() || is_about_one_user);
+        }
         let answer = answer.map_err(|cause| self.failed("error", cause))?;
         self.count(if matches!(answer, RecheckAnswer::No) { "no" } else { "yes" });
         Ok(answer)
@@ -114,7 +118,8 @@ impl Rechecker {
 
     fn failed(&self, outcome: &str, cause: Outage) -> Outage {
         self.count(outcome);
-        if self.log.allows() {
+        // Each call that fails has its line. Those that are not made can come in floods.
+        if outcome == "error" || self.log.allows() {
             tracing::error!(policy = self.policy, %cause, "a recheck got no usable answer");
         }
         cause

@@ -102,6 +102,7 @@ impl RequestState {
             https: self.source.https,
             host: self.source.public_host(request),
             path: request.uri.path(),
+            query: request.uri.query().unwrap_or_default(),
         }
     }
 

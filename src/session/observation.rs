@@ -68,6 +68,17 @@ impl Change<'_> {
         self.admit(session, policy, Arrival::Refreshed).map(|()| login.session)
     }
 
+    /// A logout with a refresh token from before the gateway watched. Gives whether a session had begun with it.
+    pub fn logout_unknown(&mut self, issuer: &str, issued_at: Millis) -> bool {
+        let began_with_it = |session: &Session| {
+            let is_unobserved = session.is_adopted() && !session.is_observed;
+            is_unobserved && session.issuer.as_deref() == Some(issuer) && (issued_at - session.login_at).abs() <= SECOND
+        };
+        let has_any = self.record.sessions.iter().any(began_with_it);
+        self.end_where(Ending::Logout, began_with_it);
+        has_any
+    }
+
     /// The session that the refresh continues, or `None` if it may open one.
     fn session_of_unknown(
         &self,

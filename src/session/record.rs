@@ -86,7 +86,7 @@ pub struct RecheckState {
     pub asked_at: Option<Millis>,
     /// The last attempt got no answer.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub(super) is_put_off: bool,
+    pub is_put_off: bool,
     /// The value of each mapped claim, with `null` for one that the app has removed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub claims: Option<Arc<Claims>>,

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::claims::Claims;
 use super::id::Id;
 use crate::clock::{Millis, SECOND};
-use crate::config::Signing;
+use crate::config::{Signing, TimeUnit};
 
 /// The claim that marks a token as the gateway's own.
 pub const STAMP_CLAIM: &str = "tokenward";
@@ -92,13 +92,20 @@ pub fn gateway_payload(
 }
 
 /// A token as the issuer would have made it now: no claim but the stamp is added, and only the times change.
-pub fn same_key_payload(mut claims: Claims, mut stamp: Stamp, issued_at: Millis, expires_at: Millis) -> Claims {
+pub fn same_key_payload(
+    mut claims: Claims,
+    mut stamp: Stamp,
+    unit: TimeUnit,
+    issued_at: Millis,
+    expires_at: Millis,
+) -> Claims {
+    let in_unit = |time: Millis, unit| if unit == TimeUnit::Seconds { time / SECOND } else { time };
     for name in ["iat", "nbf"] {
-        if claims.get(name).is_some() {
-            claims.set(name, &(issued_at / SECOND));
+        if let Some(unit) = claims.unit_of(name) {
+            claims.set(name, &in_unit(issued_at, unit));
         }
     }
-    claims.set("exp", &(expires_at / SECOND));
+    claims.set("exp", &in_unit(expires_at, unit));
     stamp.digest = Some(digest_without_stamp(&claims));
     claims.set(STAMP_CLAIM, &stamp);
     claims

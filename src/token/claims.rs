@@ -12,8 +12,7 @@ use serde_json::value::RawValue;
 use super::error::TokenError;
 use super::id::Id;
 use super::json_text::{nesting_depth, without_spacing};
-use crate::clock::Millis;
-use crate::config::ClaimRules;
+use crate::config::{ClaimRule, ClaimRules};
 
 /// Two allocations however many claims there are, since a node caches tens of thousands of these.
 #[derive(Clone, Default)]
@@ -35,24 +34,6 @@ impl Entry {
     fn read(self, text: &str) -> (&str, &str) {
         let value_start = self.value_start as usize;
         (&text[self.name_start as usize..value_start], &text[value_start..self.end as usize])
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Times {
-    pub issued_at: Option<Millis>,
-    pub not_before: Option<Millis>,
-    pub expires_at: Option<Millis>,
-}
-
-impl Times {
-    pub fn check_started(&self, now: Millis, leeway: Millis) -> Result<(), TokenError> {
-        for (name, time) in [("nbf", self.not_before), ("iat", self.issued_at)] {
-            if time.is_some_and(|time| time > now + leeway) {
-                return Err(TokenError::Future(name));
-            }
-        }
-        Ok(())
     }
 }
 
@@ -86,21 +67,6 @@ impl Claims {
         }
     }
 
-    pub fn time(&self, name: &'static str) -> Result<Option<Millis>, TokenError> {
-        // As seconds this is the year 5138; as milliseconds, 1973.
-        const MILLISECONDS_FROM: f64 = 1e11;
-        let Some(raw) = self.get(name) else { return Ok(None) };
-        match raw.parse::<f64>() {
-            Ok(seconds) if seconds >= MILLISECONDS_FROM => Err(TokenError::Milliseconds(name)),
-            Ok(seconds) if seconds >= 0.0 => Ok(Some((seconds * 1000.0) as Millis)),
-            _ => Err(TokenError::NotTime(name)),
-        }
-    }
-
-    pub fn times(&self) -> Result<Times, TokenError> {
-        Ok(Times { expires_at: self.time("exp")?, issued_at: self.time("iat")?, not_before: self.time("nbf")? })
-    }
-
     /// Whether the claim equals one of `wanted`, or is an array with such an element.
     pub fn holds<T>(&self, path: &str, wanted: &[T]) -> bool
     where
@@ -116,7 +82,11 @@ impl Claims {
 
     /// The name of the first claim that does not meet its rule.
     pub fn first_unmet<'a>(&self, rules: &'a ClaimRules) -> Option<&'a str> {
-        rules.iter().find(|(path, rule)| !self.holds(path, &rule.0)).map(|(path, _)| path.as_str())
+        rules.iter().find(|(path, rule)| !self.meets(path, rule)).map(|(path, _)| path.as_str())
+    }
+
+    pub fn meets(&self, path: &str, rule: &ClaimRule) -> bool {
+        self.find(path).and_then(|raw| serde_json::from_str(raw).ok()).is_some_and(|claim| rule.is_met_by(&claim))
     }
 
     /// Reads `scope` (RFC 9068) and `scp` (Entra ID, Okta), each as words in a string or as an array.

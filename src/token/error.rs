@@ -7,6 +7,8 @@ pub enum TokenError {
     NotJwt,
     #[error("the token is malformed: {0}")]
     Malformed(&'static str),
+    #[error("the token is compressed (`zip`), which is not supported")]
+    Compressed,
     #[error("the token is not signed")]
     Unsigned,
     #[error("the signature does not match")]

@@ -5,57 +5,7 @@ use serde_json::{Value, json};
 use super::encoding::base64url;
 use super::id::sha256;
 use super::public_key::PublicKey;
-use super::verifying_key::VerifyingKey;
 use crate::config::{Algorithm, lenient_base64};
-
-/// More would let one reply fill memory with parsed keys.
-const MAX_KEYS: usize = 256;
-
-pub struct KeySet {
-    pub keys: Vec<VerifyingKey>,
-    /// Entries that cannot verify here: encryption keys, unknown types, damaged numbers.
-    pub skipped: usize,
-}
-
-impl KeySet {
-    /// `None` unless this is a key set at all. One bad key never spoils the others.
-    pub fn parse(json: &Value, allowed: &[Algorithm]) -> Option<Self> {
-        let mut set = Self { keys: Vec::new(), skipped: 0 };
-        for jwk in json.get("keys")?.as_array()? {
-            match verifying_keys(jwk, allowed) {
-                Some(keys) if !keys.is_empty() && set.keys.len() < MAX_KEYS => set.keys.extend(keys),
-                _ => set.skipped += 1,
-            }
-        }
-        Some(set)
-    }
-}
-
-/// One for each algorithm that the key may be used with.
-fn verifying_keys(jwk: &Value, allowed: &[Algorithm]) -> Option<Vec<VerifyingKey>> {
-    let for_signing = jwk.get("use").is_none_or(|purpose| purpose == "sig")
-        && jwk.get("key_ops").and_then(Value::as_array).is_none_or(|ops| ops.iter().any(|op| op == "verify"));
-    if !for_signing {
-        return None;
-    }
-    let public = PublicKey::from_jwk(jwk)?;
-    let algorithms = match jwk.get("alg") {
-        Some(name) => {
-            let algorithm = Algorithm::named(name.as_str()?)?;
-            if !allowed.is_empty() && !allowed.contains(&algorithm) {
-                return None;
-            }
-            vec![algorithm]
-        }
-        None => public.algorithms(allowed),
-    };
-    let id = match jwk.get("kid") {
-        Some(Value::String(id)) => Some(id.clone()),
-        Some(Value::Number(id)) => Some(id.to_string()),
-        _ => None,
-    };
-    algorithms.into_iter().map(|algorithm| VerifyingKey::public(id.clone(), algorithm, &public).ok()).collect()
-}
 
 impl PublicKey {
     pub(super) fn from_jwk(jwk: &Value) -> Option<Self> {

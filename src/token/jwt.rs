@@ -34,6 +34,9 @@ impl<'a> Jwt<'a> {
         if header.get("crit").is_some() {
             return Err(TokenError::Malformed("its header has `crit`, and no extension is supported"));
         }
+        if header.get("zip").is_some() || header.get("calg").is_some() {
+            return Err(TokenError::Compressed);
+        }
         let algorithm = Algorithm::named(&name);
         let payload = decode(payload).ok_or(TokenError::Malformed("its payload is not base64url"))?;
         let signature = decode(signature).ok_or(TokenError::Malformed("its signature is not base64url"))?;
@@ -49,6 +52,12 @@ impl<'a> Jwt<'a> {
     pub fn is_signed_by(&self, key: &VerifyingKey) -> bool {
         self.algorithm == Some(key.algorithm) && key.verifies(self.signed.as_bytes(), &self.signature)
     }
+}
+
+/// Whether this is the compact form of an encrypted token (RFC 7516 section 9).
+pub fn is_encrypted(token: &str) -> bool {
+    let header = token.split('.').next().and_then(decode).and_then(|json| Claims::parse(&json, 8).ok());
+    token.split('.').count() == 5 && header.is_some_and(|header| header.get("enc").is_some())
 }
 
 /// Some issuers pad their segments, against the RFC.

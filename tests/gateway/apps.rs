@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 use crate::harness::*;
 
 /// The life of the apps' tokens and of the gateway's.
-const TTL_SECONDS: &str = "3";
+/// With half of this as the renewal window, a token has the same second to reach the app as in production.
+const TTL_SECONDS: &str = "4";
 
 struct App {
     name: &'static str,
@@ -56,7 +57,7 @@ impl App {
         let written = config.parse::<toml::Table>().unwrap()["upstreams"]["app"]["servers"][0].clone();
         let lifetimes = format!(
             "tokens.leeway = '0s'
-            policies.default = {{ access_ttl = '{TTL_SECONDS}s', max_refreshes_per_minute = 100 }}"
+            policies.default = {{ access_ttl = '{TTL_SECONDS}s', renew_ratio = 0.5, max_refreshes_per_minute = 100 }}"
         );
         let site = Site::new().await;
         site.configure(&merge(&[&config.replace(written.as_str().unwrap(), &self.address), &lifetimes]));

@@ -104,12 +104,16 @@ async function showKeys() {
 
 async function explainToken() {
   const token = find("token", HTMLTextAreaElement).value.trim().split(/\s+/).pop();
-  const { accepted, reason, description, genuine, subject, claims } = await call("POST", ["tokens", "inspect"], { token });
+  const { accepted, reason, description, genuine, subject, claims, signature, advice } = await call("POST", ["tokens", "inspect"], { token });
   const verdict = make("span", `badge ${accepted ? "good" : "bad"}`, accepted ? "accepted" : reason);
   const owner = genuine ? handle(make("button", "", `Devices of ${subject}`), () => showUser(subject)) : "";
-  const caution = genuine || !claims ? "" : make("p", "soft", "No key vouches for these claims.");
+  const doubt = signature === "good" ? "The signature is good." : "No key vouches for these claims.";
+  const caution = genuine || !claims ? "" : make("p", "soft", doubt);
+  const help = advice.map((/** @type {{ cause: string, table: string | null, line: string | null }} */ { cause, table, line }) =>
+    make("div", "", make("p", "", `Help: ${cause}.`), line ? make("pre", "", `${table}\n${line}`) : ""),
+  );
   const content = claims ? make("pre", "", JSON.stringify(claims, null, 2)) : "";
-  fill("finding", make("p", "", verdict, ` ${description}`), caution, content, make("div", "row", owner));
+  fill("finding", make("p", "", verdict, ` ${description}`), caution, ...help, content, make("div", "row", owner));
 }
 
 const refresh = () => Promise.all([showRefreshes(), showKeys()]);

@@ -7,7 +7,7 @@ use super::verified::{IssuedBy, Verified, VerifiedBy};
 use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
 use crate::clock::Millis;
-use crate::config::{Renew, Trust};
+use crate::config::{Renew, TimeUnit, Tokens, Trust};
 use crate::session::{ForeignLogin, MARK_MARGIN, Origin, Presented};
 use crate::token::{Claims, Id, Stamp, Times, TokenError};
 
@@ -17,31 +17,6 @@ pub struct Accepted {
 }
 
 impl Auth {
-    pub fn check_claims(&self, claims: &Claims, trust: &Trust, now: Millis) -> Result<Accepted, Refusal> {
-        if trust.iss.is_some() && claims.text("iss").as_deref() != trust.iss.as_deref() {
-            return Err(TokenError::Mismatch("iss").into());
-        }
-        if !is_for_audience(claims, trust) {
-            return Err(TokenError::Mismatch("aud").into());
-        }
-        check_purpose(claims)?;
-        if let Some(name) = claims.first_unmet(&trust.claims) {
-            return Err(Reason::TokenInvalid.because(format!("the claim `{name}` does not have the configured value")));
-        }
-        let leeway = self.config.tokens.leeway.ms();
-        let mut times = claims.times()?;
-        times.check_started(now, leeway)?;
-        // Revocations are kept for `max_age`, so no token may last longer.
-        if let Some(issued_at) = times.issued_at {
-            let too_old_at = issued_at + self.config.tokens.max_age.ms() - leeway;
-            if now >= too_old_at && times.expires_at.is_none_or(|end| now < end) {
-                return Err(TokenError::Unacceptable("the token's `iat` is older than tokens.max_age").into());
-            }
-            times.expires_at = Some(times.expires_at.map_or(too_old_at, |end| end.min(too_old_at)));
-        }
-        Ok(Accepted { subject: subject_of(claims, trust)?, times })
-    }
-
     pub async fn accept(
         &self,
         id: Id,
@@ -50,10 +25,14 @@ impl Auth {
         verified_by: VerifiedBy,
         now: Millis,
     ) -> Result<Verified, Refusal> {
-        let Accepted { subject, times } = self.check_claims(&claims, trust, now)?;
+        let Accepted { subject, times } = check_claims(&claims, trust, &self.config.tokens, now)?;
         let leeway = self.config.tokens.leeway.ms();
         // A login that lies in the future is no date at all.
-        let auth_time = claims.time("auth_time")?.filter(|time| *time <= now + leeway);
+        let auth_time = match trust.time_unit {
+            TimeUnit::Seconds => claims.time("auth_time")?,
+            TimeUnit::Milliseconds => claims.time_in_either_unit("auth_time")?,
+        };
+        let auth_time = auth_time.filter(|time| *time <= now + leeway);
         let issued_at = times.issued_at.or(times.not_before);
         let login = ForeignLogin {
             issuer: trust.clone(),
@@ -71,10 +50,37 @@ impl Auth {
             is_renewable: trust.renew != Renew::Never,
             rechecked_claims: None,
         };
-        let adopt = trust.adopt.as_ref().filter(|_| !is_machine(&claims, trust));
+        let resources = &self.config.resource_audiences;
+        let is_for_resource = !resources.is_empty() && claims.holds("aud", resources);
+        let adopt = trust.adopt.as_ref().filter(|_| !is_machine(&claims, trust) && !is_for_resource);
         let policy = adopt.and_then(|name| self.config.policies.get(name)).cloned();
         let token = Verified::new(subject, claims, policy, IssuedBy::Foreign(trust.clone()), presented, verified_by)?;
         self.register_for_logout(&token).await?;
         Ok(token)
     }
+}
+
+pub fn check_claims(claims: &Claims, trust: &Trust, tokens: &Tokens, now: Millis) -> Result<Accepted, Refusal> {
+    if trust.iss.is_some() && claims.text("iss").as_deref() != trust.iss.as_deref() {
+        return Err(TokenError::Mismatch("iss").into());
+    }
+    if !is_for_audience(claims, trust) {
+        return Err(TokenError::Mismatch("aud").into());
+    }
+    check_purpose(claims)?;
+    if let Some(name) = claims.first_unmet(&trust.claims) {
+        return Err(Reason::TokenInvalid.because(format!("the claim `{name}` does not have the configured value")));
+    }
+    let leeway = tokens.leeway.ms();
+    let mut times = claims.times_in(trust.time_unit)?;
+    times.check_started(now, leeway)?;
+    // Revocations are kept for `max_age`, so no token may last longer.
+    if let Some(issued_at) = times.issued_at {
+        let too_old_at = issued_at + tokens.max_age.ms() - leeway;
+        if now >= too_old_at && times.expires_at.is_none_or(|end| now < end) {
+            return Err(TokenError::Unacceptable("the token's `iat` is older than tokens.max_age").into());
+        }
+        times.expires_at = Some(times.expires_at.map_or(too_old_at, |end| end.min(too_old_at)));
+    }
+    Ok(Accepted { subject: subject_of(claims, trust)?, times })
 }

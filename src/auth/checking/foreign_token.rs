@@ -11,11 +11,13 @@ use crate::auth::state::Auth;
 use crate::clock::Millis;
 use crate::issuer::{IssuerKeys, Verdict};
 use crate::telemetry::CheckPath;
-use crate::token::{Id, Jwt, TokenError, VerifyingKey};
+use crate::token::{Id, Jwt, TokenError, VerifyingKey, is_encrypted};
 
 /// Why local keys did not accept a token.
 pub enum Unverified {
     Forged,
+    /// It names a key, and an algorithm that the key is not for.
+    OtherAlgorithm,
     /// The auth center may know better.
     Undecided(&'static str),
     KeysUnavailable,
@@ -34,9 +36,17 @@ impl Auth {
                 Ok(token) => return Ok(token),
                 Err(unverified) => unverified,
             },
+            None if is_encrypted(text) => {
+                Unverified::Undecided("the token is encrypted (JWE), and no auth center is configured")
+            }
             None => Unverified::Undecided("the token is not a JWT, and no auth center is configured"),
         };
-        let Some(center) = self.peers.center.as_ref().filter(|_| !matches!(unverified, Unverified::Forged)) else {
+        let Some(center) = self
+            .peers
+            .center
+            .as_ref()
+            .filter(|_| !matches!(unverified, Unverified::Forged | Unverified::OtherAlgorithm))
+        else {
             return Err(unverified.into());
         };
         *path = CheckPath::AuthCenter;
@@ -63,11 +73,16 @@ impl Auth {
             Ok(signer) => signer,
             Err(unverified) => return Ok(Err(unverified)),
         };
-        if jwt.claims.get("exp").is_none() {
+        let lacks_exp = jwt.claims.get("exp").is_none();
+        if lacks_exp && issuer.config.require_exp {
             return Err(TokenError::Missing("exp".to_owned()).into());
         }
         let id = Id::of(&[jwt.signed.as_bytes()]);
         let mut token = self.accept(id, jwt.claims.clone(), &issuer.config.trust, VerifiedBy::Key(key), now).await?;
+        // A machine's token gets no session that could put an end to it.
+        if lacks_exp && token.policy.is_none() {
+            return Err(TokenError::Missing("exp".to_owned()).into());
+        }
         token.same_key = self.same_key(issuer, jwt);
         Ok(Ok(token))
     }
@@ -79,13 +94,14 @@ impl Auth {
         suits: impl Fn(&IssuerKeys) -> bool,
     ) -> Result<(&Arc<IssuerKeys>, Arc<VerifyingKey>), Unverified> {
         let mut unsuited = None;
-        let mut forged = false;
+        let mut refuted = None;
         let mut lacking_keys = Vec::new();
         for issuer in &self.peers.issuers {
             match issuer.verify(jwt) {
                 Verdict::Signed(key) if suits(issuer) => return Ok((issuer, key)),
                 Verdict::Signed(key) => unsuited = Some((issuer, key)),
-                Verdict::Forged => forged = true,
+                Verdict::Forged => refuted = Some(Unverified::Forged),
+                Verdict::OtherAlgorithm => refuted = Some(Unverified::OtherAlgorithm),
                 Verdict::UnknownKey => lacking_keys.push(issuer),
                 Verdict::OtherIssuer => {}
             }
@@ -93,10 +109,11 @@ impl Auth {
         if let Some(signed) = unsuited {
             return Ok(signed);
         }
-        let mut unverified = match (forged, lacking_keys.is_empty()) {
-            (true, _) => Unverified::Forged,
-            (false, true) => Unverified::Undecided("no configured issuer has this token's `iss`"),
-            (false, false) => {
+        let is_refuted = refuted.is_some();
+        let mut unverified = match (refuted, lacking_keys.is_empty()) {
+            (Some(refuted), _) => refuted,
+            (None, true) => Unverified::Undecided("no configured issuer has this token's `iss`"),
+            (None, false) => {
                 Unverified::Undecided("no configured key verifies the token: check its `kid`, its `alg` and the key")
             }
         };
@@ -107,7 +124,8 @@ impl Auth {
                 Ok(Verdict::Signed(key)) if suits(issuer) => return Ok((issuer, key)),
                 Ok(Verdict::Signed(key)) => unsuited = Some((issuer, key)),
                 Ok(Verdict::Forged) => unverified = Unverified::Forged,
-                Err(_) if !forged => unverified = Unverified::KeysUnavailable,
+                Ok(Verdict::OtherAlgorithm) => unverified = Unverified::OtherAlgorithm,
+                Err(_) if !is_refuted => unverified = Unverified::KeysUnavailable,
                 _ => {}
             }
         }
@@ -119,6 +137,9 @@ impl From<Unverified> for Refusal {
     fn from(unverified: Unverified) -> Self {
         match unverified {
             Unverified::Forged => TokenError::BadSignature.into(),
+            Unverified::OtherAlgorithm => {
+                Reason::TokenInvalid.because("the token's algorithm (`alg`) is not accepted with its key")
+            }
             Unverified::Undecided(cause) => Reason::TokenInvalid.because(cause),
             Unverified::KeysUnavailable => {
                 Reason::AuthCenterUnavailable.because("the issuer's keys are unavailable; try again")

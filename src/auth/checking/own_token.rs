@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::acceptance::check_claims;
 use super::verified::{IssuedBy, SameKey, Verified, VerifiedBy};
 use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
@@ -59,7 +60,7 @@ impl Auth {
         let Some(key) = signers.map(|signer| &signer.key).find(|key| jwt.is_signed_by(key)) else { return Ok(None) };
         // The issuer can sign a stamp too. So it says no more than the issuer's own tokens could.
         let trust = &issuer.config.trust;
-        let accepted = self.check_claims(&jwt.claims, trust, now)?;
+        let accepted = check_claims(&jwt.claims, trust, &self.config.tokens, now)?;
         if accepted.subject != stamp.subject
             || trust.adopt.as_ref() != Some(&stamp.policy)
             || stamp.login_claims.is_some()
@@ -79,7 +80,7 @@ impl Auth {
         now: Millis,
     ) -> Result<Verified, Refusal> {
         let leeway = self.config.tokens.leeway.ms();
-        let times = jwt.claims.times()?;
+        let times = if stamp.digest.is_some() { jwt.claims.times_in_either_unit()? } else { jwt.claims.times()? };
         times.check_started(now, leeway)?;
         let written_exp = times.expires_at.ok_or_else(|| TokenError::Missing("exp".to_owned()))?;
 
@@ -128,7 +129,12 @@ impl Auth {
             return None;
         }
         let signer = issuer.signer(jwt.algorithm)?.clone();
-        Some(Box::new(SameKey { header: jwt.header_text().to_owned(), signer, is_implied }))
+        Some(Box::new(SameKey {
+            header: jwt.header_text().to_owned(),
+            signer,
+            time_unit: issuer.config.trust.time_unit,
+            is_implied,
+        }))
     }
 }
 

@@ -1,5 +1,7 @@
 //! Reading the claims of a login system's tokens.
 
+use std::borrow::Cow;
+
 use crate::config::Trust;
 use crate::session::Link;
 use crate::token::{Claims, Id, TokenError};
@@ -29,9 +31,13 @@ pub fn is_for_audience(claims: &Claims, trust: &Trust) -> bool {
 
 /// The user's id at the gateway.
 pub fn subject_of(claims: &Claims, trust: &Trust) -> Result<String, TokenError> {
-    let subject = claims.text(&trust.subject_claim).ok_or_else(|| TokenError::Missing(trust.subject_claim.clone()))?;
+    let subject = written_subject(claims, trust).ok_or_else(|| TokenError::Missing(trust.subject_claim.clone()))?;
     check_subject(&subject).map_err(TokenError::Unacceptable)?;
     Ok(format!("{}{subject}", trust.subject_prefix))
+}
+
+fn written_subject<'a>(claims: &'a Claims, trust: &Trust) -> Option<Cow<'a, str>> {
+    trust.subject_claims().find_map(|claim| claims.text(claim))
 }
 
 /// Whichever claim names the session, it is filed as `sid`, which is what a logout token calls it.
@@ -45,14 +51,16 @@ pub fn link_of(claims: &Claims, trust: &Trust) -> Option<Link> {
 
 /// A service's replicas each hold a token of one subject, and are not devices that compete for a place.
 pub fn is_machine(claims: &Claims, trust: &Trust) -> bool {
-    let is_own_client =
-        claims.text("client_id").is_some_and(|client| claims.text(&trust.subject_claim) == Some(client));
+    let is_own_client = claims.text("client_id").is_some_and(|client| written_subject(claims, trust) == Some(client));
     is_own_client || (!trust.adopt_unless.is_empty() && claims.first_unmet(&trust.adopt_unless).is_none())
 }
 
 pub fn is_refresh_token(claims: &Claims) -> bool {
     let mut kinds = ["typ", "type", "token_type", "token_use"].into_iter().filter_map(|name| claims.text(name));
-    kinds.any(|kind| ["refresh", "refresh_token", "offline"].iter().any(|other| kind.eq_ignore_ascii_case(other)))
+    // Spring Security OAuth marks a refresh token only by `ati`, the id of its access token.
+    claims.get("ati").is_some()
+        || kinds
+            .any(|kind| ["refresh", "refresh_token", "offline"].iter().any(|other| kind.eq_ignore_ascii_case(other)))
 }
 
 /// Login systems often sign refresh and logout tokens with the key of their access tokens.

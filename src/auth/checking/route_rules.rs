@@ -14,6 +14,9 @@ impl Identity {
             let wanted = route.policies.join(" or ");
             return Err(Reason::PolicyNotAccepted.because(format!("this route needs a session of the policy {wanted}")));
         }
+        if !route.audience.is_empty() && !self.claims_with("aud").holds("aud", &route.audience) {
+            return Err(Reason::TokenInvalid.because("the token's `aud` does not name this resource"));
+        }
         if let Some(scope) = route.scopes.iter().find(|scope| !self.claims().has_scope(scope)) {
             let challenge = Some(format!("scope=\"{}\"", route.scopes.join(" ")));
             return Err(Refusal {
@@ -21,7 +24,7 @@ impl Identity {
                 ..Reason::InsufficientScope.because(format!("the token lacks the scope {scope}"))
             });
         }
-        if let Some((name, _)) = route.claims.iter().find(|(name, rule)| !self.claims_with(name).holds(name, &rule.0)) {
+        if let Some((name, _)) = route.claims.iter().find(|(name, rule)| !self.claims_with(name).meets(name, rule)) {
             return Err(
                 Reason::InsufficientScope.because(format!("the claim `{name}` lacks a value that this route needs"))
             );
@@ -33,7 +36,7 @@ impl Identity {
     fn check_step_up(&self, rule: &StepUpRule, leeway: Millis, now: Millis) -> Result<(), Refusal> {
         let claims = &self.token.claims;
         let elevated_at = self.token.stamp().and_then(|stamp| stamp.elevated_at);
-        let authenticated_at = elevated_at.or_else(|| claims.time("auth_time").ok().flatten());
+        let authenticated_at = elevated_at.or_else(|| claims.time_in_either_unit("auth_time").ok().flatten());
         // A login that lies in the future would otherwise count as recent until its day has come.
         let is_recent = authenticated_at.is_some_and(|time| (now - rule.max_age.ms()..=now + leeway).contains(&time));
         if is_recent && (rule.acr.is_empty() || claims.holds("acr", &rule.acr)) {

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use crate::auth::lifecycle::successor::SharedRenewal;
 use crate::auth::refusal::{Reason, Refusal};
 use crate::clock::Millis;
-use crate::config::{Policy, Trust};
+use crate::config::{Policy, TimeUnit, Trust};
 use crate::session::Presented;
 use crate::store::StoreKey;
 use crate::token::{Claims, Id, LOGIN_CLAIMS, Signer, Stamp, TokenError, VerifyingKey};
@@ -35,6 +35,7 @@ pub struct SameKey {
     /// The token's header in base64url, which its successor repeats.
     pub header: String,
     pub signer: Arc<Signer>,
+    pub time_unit: TimeUnit,
     /// The config does not ask for it with `renew`; it follows from `[signing]` having the issuer's secret.
     pub is_implied: bool,
 }

@@ -26,7 +26,7 @@ impl Auth {
 
     /// For a revocation, which must also hold for a token whose time has yet to come. The verdict is not cached.
     pub async fn verify_ahead(&self, text: &str, now: Millis) -> Result<Verified, Refusal> {
-        let times = Jwt::parse(text, self.config.limits.claim_depth).and_then(|jwt| jwt.claims.times());
+        let times = Jwt::parse(text, self.config.limits.claim_depth).and_then(|jwt| jwt.claims.times_in_either_unit());
         let starts_at = times.ok().and_then(|times| times.not_before.max(times.issued_at));
         self.verify_anew(text, &mut CheckPath::Local, starts_at.unwrap_or(now).max(now)).await
     }

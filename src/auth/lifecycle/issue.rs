@@ -32,9 +32,10 @@ impl Auth {
         };
         let Grant { issued_at, expires_at, .. } = grant;
         let (signer, mut claims) = match &draft.signing {
-            DraftSigning::SameKey(same_key) => {
-                (same_key.signer.clone(), same_key_payload(draft.claims.clone(), stamp, issued_at, expires_at))
-            }
+            DraftSigning::SameKey(same_key) => (
+                same_key.signer.clone(),
+                same_key_payload(draft.claims.clone(), stamp, same_key.time_unit, issued_at, expires_at),
+            ),
             DraftSigning::Gateway { login_claims } => {
                 stamp.login_claims = login_claims.clone().map(Box::new);
                 (

@@ -40,7 +40,8 @@ impl Auth {
         if let Some(Credential { token, text: Some(text) }) = question.credential
             && is_fit_to_ask_with(token, question)
         {
-            let answer = rechecker.ask(self.recheck_headers(text, question)).await.ok();
+            let answer =
+                rechecker.ask(self.recheck_headers(text, question), question.session.recheck.is_put_off).await.ok();
             // A no that may only mean "this token has just expired" ends nothing.
             if !matches!(answer, Some(RecheckAnswer::No)) || !token.presented.is_expired(clock::now()) {
                 return Ok(answer);
@@ -50,7 +51,10 @@ impl Auth {
             return Ok(None);
         }
         let fresh = self.sign_for_recheck(question)?;
-        Ok(rechecker.ask(self.recheck_headers(&fresh.access_token, question)).await.ok())
+        Ok(rechecker
+            .ask(self.recheck_headers(&fresh.access_token, question), question.session.recheck.is_put_off)
+            .await
+            .ok())
     }
 
     /// Only `exp` is new. With a new `iat` too, an app that refuses tokens from before a password change would accept it.
@@ -76,7 +80,7 @@ impl Auth {
                 headers.insert(name, value);
             }
         };
-        add(AUTHORIZATION, &format!("Bearer {token}"));
+        add(AUTHORIZATION, format!("{} {token}", self.config.tokens.first_scheme()).trim_start());
         if let Some(Ok(name)) = self.config.tokens.header.as_deref().map(HeaderName::try_from) {
             add(name, token);
         }

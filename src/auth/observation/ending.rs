@@ -1,11 +1,16 @@
 //! The app's logout and password-change endpoints: they end sessions.
 
+use std::sync::Arc;
+
 use super::message::Message;
 use super::observed::Observed;
+use super::refresh_index::RefreshOwner;
+use crate::auth::checking::verified::Verified;
 use crate::auth::lifecycle::adoption::login_of;
 use crate::auth::lifecycle::via::Via;
 use crate::auth::refusal::Refusal;
 use crate::auth::state::Auth;
+use crate::clock;
 use crate::config::Observe;
 use crate::session::{Change, Ending, Spared};
 use crate::store::Write;
@@ -28,17 +33,47 @@ impl Auth {
             };
             self.change(&token.subject, Write::Revocation, Via::Observed, end).await?;
         }
-        match owners.is_empty() && tokens.is_empty() {
-            true => call.report_miss(&self.node.metrics, "the request has no token that the gateway knows"),
-            false => call.count(&self.node.metrics, "ok"),
+        let mut has_ended = !owners.is_empty() || !tokens.is_empty();
+        for refresh in self.find_signed_refresh(call).iter().filter(|_| owners.is_empty()) {
+            let end = |change: &mut Change<'_>| change.logout_unknown(&refresh.issuer, refresh.issued_at);
+            has_ended |= self.change(&refresh.subject, Write::Revocation, Via::Observed, end).await?.0;
+        }
+        match has_ended {
+            true => call.count(&self.node.metrics, "ok"),
+            false => call.report_miss(&self.node.metrics, "the request has no token that the gateway knows"),
         }
         Ok(())
     }
 
+    /// A dead token that someone has come by must not aim the call at its user.
+    async fn caller_of(&self, call: &Observed<'_>) -> Result<Option<Arc<Verified>>, Refusal> {
+        if let Some(caller) = call.caller {
+            return Ok(Some(caller.clone()));
+        }
+        let leeway = self.config.tokens.leeway.ms();
+        for token in self.find_sent_access(call).await? {
+            let record = self.read_record(&token.subject).await?;
+            if record.check(&token.presented, call.client.device, token.policy.as_deref(), leeway, clock::now()).is_ok()
+            {
+                return Ok(Some(token));
+            }
+        }
+        Ok(None)
+    }
+
+    async fn live_refresh_owner(&self, call: &Observed<'_>) -> Result<Option<RefreshOwner>, Refusal> {
+        for owner in self.find_sent_refresh(call).await?.owners {
+            if self.read_record(&owner.subject).await?.session(owner.session, clock::now()).is_ok() {
+                return Ok(Some(owner));
+            }
+        }
+        Ok(None)
+    }
+
     /// After the app has reported success. Gives whether the reply has a new token.
     pub async fn observe_wide_logout(&self, call: &Observed<'_>, reply: &Message) -> Result<bool, Refusal> {
-        let token = self.find_sent_access(call).await?.into_iter().next();
-        let owner = self.find_sent_refresh(call).await?.owners.into_iter().next();
+        let token = self.caller_of(call).await?;
+        let owner = self.live_refresh_owner(call).await?;
         // Many apps answer a password change with a token, since it has made the old one invalid.
         let issued = self.find_issued(call, reply).await?.ok();
         let subject = token.as_ref().map(|token| &token.subject).or(owner.as_ref().map(|owner| &owner.subject));

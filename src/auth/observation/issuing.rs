@@ -13,7 +13,7 @@ use crate::auth::lifecycle::via::Via;
 use crate::auth::refusal::Refusal;
 use crate::auth::state::Auth;
 use crate::clock;
-use crate::config::Policy;
+use crate::config::{Observe, Policy};
 use crate::session::{Change, Denial, Ending, Login, UnknownRefresh};
 use crate::store::Write;
 use crate::token::Id;
@@ -25,6 +25,10 @@ impl Auth {
         match call.request.fault {
             Some(fault) => call.report_miss(&self.node.metrics, &format!("the request cannot be read: {fault}")),
             None => self.open_observed(call, &tokens).await?,
+        }
+        if tokens.refresh.is_empty() && self.config.routes.iter().any(|route| route.observe == Some(Observe::Refresh)) {
+            let route = call.route.name.as_str();
+            tracing::warn!(route, "a login's reply has no refresh token that can be told; name it in `token_fields`");
         }
         Ok(true)
     }

@@ -8,7 +8,7 @@ use crate::token::Claims;
 /// Bounds the work that one message can cause.
 const MAX_FIELDS: usize = 4096;
 /// No unguessable token is shorter.
-const MIN_TOKEN_LENGTH: usize = 16;
+pub const MIN_TOKEN_LENGTH: usize = 16;
 
 #[derive(Default)]
 pub struct Message {
@@ -66,6 +66,16 @@ impl Message {
     /// Whether the body has the values that `expect` asks for.
     pub fn meets(&self, expect: &ClaimRules) -> bool {
         expect.is_empty() || self.json.as_ref().is_some_and(|json| json.first_unmet(expect).is_none())
+    }
+
+    /// For a reply. `refresh.token` is a refresh token beside an access token, and an access token if it is alone, as
+    /// in the answer to a GraphQL mutation of that name.
+    pub fn is_refresh_field(&self, field: &Field, names: &TokenFields) -> bool {
+        if !field.is_named_refresh(names) || !field.is_named_access(names) {
+            return field.is_named_refresh(names);
+        }
+        let is_only_access = |other: &Field| other.is_named_access(names) && !other.is_named_refresh(names);
+        names.access.is_none() && (names.refresh.is_some() || self.fields.iter().any(is_only_access))
     }
 
     /// The fields that may hold a refresh token, the likeliest first.

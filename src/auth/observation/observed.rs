@@ -1,7 +1,10 @@
 //! One call on an observed route, and the account of how it went.
 
+use std::sync::Arc;
+
 use super::message::Message;
 use crate::auth::checking::client::Client;
+use crate::auth::checking::verified::Verified;
 use crate::config::{Observe, Route};
 use crate::telemetry::Metrics;
 
@@ -10,6 +13,8 @@ pub struct Observed<'a> {
     pub kind: Observe,
     pub request: &'a Message,
     pub client: Client<'a>,
+    /// The token that the route has accepted, if it checks one.
+    pub caller: Option<&'a Arc<Verified>>,
     pub request_id: &'a str,
     /// A GET that finds no token is most likely for the page with the form.
     pub is_page: bool,

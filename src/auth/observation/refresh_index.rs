@@ -19,6 +19,7 @@ pub struct RefreshOwner {
 
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 struct IndexEntry {
+    /// `None` in a stored entry if the app gave this text to two users, so that it is no token.
     owner: Option<RefreshOwner>,
     until: Millis,
 }
@@ -41,11 +42,12 @@ impl Auth {
         policy: &Policy,
     ) -> Result<(), Refusal> {
         let jwt = Jwt::parse(text, self.config.limits.claim_depth).ok();
-        let expires_at = jwt.and_then(|jwt| jwt.claims.time("exp").ok().flatten());
+        let expires_at = jwt.and_then(|jwt| jwt.claims.time_in_either_unit("exp").ok().flatten());
         let remember = |entry: &mut IndexEntry, now| {
             // Once it is forgotten it counts as unknown. So it is kept until it expires, or well past its session.
             let until = expires_at.unwrap_or(now + 2 * policy.max_lifetime.ms());
-            entry.owner = Some(owner.clone());
+            let is_own = entry.until == 0 || entry.owner.as_ref().is_some_and(|known| known.subject == owner.subject);
+            entry.owner = is_own.then(|| owner.clone());
             entry.until = entry.until.max(until.min(now + self.config.tokens.max_age.ms()) + MARK_MARGIN);
         };
         Ok(self.node.store.update(&self.index_key(text), Write::Grant, remember).await?)

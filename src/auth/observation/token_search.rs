@@ -4,15 +4,16 @@ use std::sync::Arc;
 
 use futures_util::future::try_join_all;
 
-use super::message::{Field, Message, Place};
+use super::message::{Field, MIN_TOKEN_LENGTH, Message, Place};
 use super::observed::Observed;
 use super::refresh_index::RefreshOwner;
-use crate::auth::checking::provider_claims::is_refresh_token;
+use crate::auth::checking::provider_claims::{is_refresh_token, subject_of};
 use crate::auth::checking::verified::Verified;
 use crate::auth::refusal::Refusal;
 use crate::auth::state::Auth;
 use crate::clock::{self, Millis};
 use crate::config::{Observe, TokenFields};
+use crate::issuer::Verdict;
 use crate::token::Jwt;
 
 /// Each candidate may cost a signature check, or a look-up in the store.
@@ -31,8 +32,16 @@ pub struct IssuedTokens {
 pub struct SentRefresh<'a> {
     /// `None` if no field is known, or named, as one.
     pub text: Option<&'a str>,
+    /// Every field that is known as one, joined. Only these prove that two requests come from one holder.
+    pub known: Option<String>,
     /// The session of each field that is known as one. Tabs and cookies may bring several.
     pub owners: Vec<RefreshOwner>,
+}
+
+pub struct SignedRefresh {
+    pub subject: String,
+    pub issuer: String,
+    pub issued_at: Millis,
 }
 
 impl Auth {
@@ -56,9 +65,7 @@ impl Auth {
             let says_refresh = self.parse_jwt(field).is_some_and(|jwt| is_refresh_token(&jwt.claims));
             // An app that repeats its input must not turn a token from the request into a login.
             let is_echo = || call.request.fields.iter().any(|sent| sent.value.contains(&field.value));
-            if !field.is_named_access(names)
-                && (field.is_named_refresh(names) || (says_refresh && names.refresh.is_none()))
-            {
+            if reply.is_refresh_field(field, names) || (says_refresh && names.refresh.is_none()) {
                 refresh.push(field.value.clone());
                 continue;
             }
@@ -73,9 +80,16 @@ impl Auth {
                         || access.iter().any(|known| known.presented.id == token.presented.id) => {}
                 Ok(token) => access.push(token),
                 Err(refusal) if refusal.is_outage() => return Err(refusal),
-                Err(refusal) => first_refusal = first_refusal.or(Some(refusal)),
+                Err(refusal) => {
+                    // A JWT in a cookie that no issuer vouches for is a refresh token under a second secret.
+                    if field.place == Place::Cookie && names.refresh.is_none() {
+                        refresh.push(field.value.clone());
+                    }
+                    first_refusal = first_refusal.or(Some(refusal));
+                }
             }
         }
+        refresh.retain(|text| text.len() >= MIN_TOKEN_LENGTH);
         access.sort_by_key(|token| token.presented.expires_at);
         let mut access = access.into_iter();
         let Some(first) = access.next() else {
@@ -121,12 +135,28 @@ impl Auth {
         let mut candidates = call.request.possible_refresh_tokens(names);
         candidates.truncate(MAX_CANDIDATES);
         let owners = try_join_all(candidates.iter().map(|field| self.refresh_owner(&field.value))).await?;
-        let known = candidates.iter().zip(&owners).find(|(_, owner)| owner.is_some()).map(|(field, _)| field);
+        let known = candidates.iter().zip(&owners).filter(|(_, owner)| owner.is_some());
+        let known: Vec<&str> = known.map(|(field, _)| field.value.as_str()).collect();
         let named = candidates.iter().find(|field| field.is_named_refresh(names));
         Ok(SentRefresh {
-            text: known.or(named).map(|field| field.value.as_str()),
+            text: known.first().copied().or(named.map(|field| field.value.as_str())),
+            known: (!known.is_empty()).then(|| known.join(" ")),
             owners: owners.into_iter().flatten().collect(),
         })
+    }
+
+    /// The logins that the request's refresh tokens name by themselves, as JWTs that an issuer has signed.
+    pub fn find_signed_refresh(&self, call: &Observed<'_>) -> Vec<SignedRefresh> {
+        let names = &call.route.token_fields;
+        let read = |field: &Field| {
+            let jwt =
+                self.parse_jwt(field).filter(|jwt| is_refresh_token(&jwt.claims) || field.is_named_refresh(names))?;
+            let issuer = self.peers.issuers.iter().find(|issuer| matches!(issuer.verify(&jwt), Verdict::Signed(_)))?;
+            let trust = &issuer.config.trust;
+            let issued_at = jwt.claims.time_in_either_unit("iat").ok()??;
+            Some(SignedRefresh { subject: subject_of(&jwt.claims, trust).ok()?, issuer: trust.name.clone(), issued_at })
+        };
+        call.request.possible_refresh_tokens(names).into_iter().take(MAX_CANDIDATES).filter_map(read).collect()
     }
 
     /// The `iat` of a refresh token that the app has accepted. The client chooses what else the request holds, so a
@@ -150,7 +180,7 @@ impl Auth {
                 continue;
             }
             is_signed |= is_issuers;
-            let issued_at = jwt.claims.time("iat").ok().flatten()?;
+            let issued_at = jwt.claims.time_in_either_unit("iat").ok().flatten()?;
             earliest = Some(earliest.map_or(issued_at, |other| other.min(issued_at)));
         }
         earliest.filter(|_| is_signed || !has_opaque)

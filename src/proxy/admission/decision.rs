@@ -8,7 +8,7 @@ use pingora_proxy::Session;
 
 use super::caller::{authorise, identify};
 use super::forward_auth;
-use crate::api::{Endpoint, Reply};
+use crate::api::{Endpoint, Reply, described_resource, metadata_reply, point_to_metadata};
 use crate::auth::{Reason, Refusal};
 use crate::config::{Limits, Protocol};
 use crate::proxy::client_timeouts::limit_connection;
@@ -55,6 +55,11 @@ pub async fn admit(
         return Box::pin(own_endpoint(endpoint, session, state)).await.map(|reply| Admission::Reply(Box::new(reply)));
     }
 
+    if let Some(metadata) = metadata_asked_for(request, state) {
+        state.target = Target::Own;
+        return Ok(Admission::Reply(Box::new(metadata)));
+    }
+
     let (index, entry) = find_route()?;
     state.target = Target::Route(index);
     let Some(group) = &entry.group else { return Err(Reason::NoRoute.because("this route is only for /auth/verify")) };
@@ -67,8 +72,10 @@ pub async fn admit(
         state.is_open_preflight = true;
         return Ok(Admission::Proxy);
     }
-    state.caller = identify(&state.incoming(request), entry, &state.source).await?;
-    authorise(state.caller.as_ref(), entry, config)?;
+    let challenge = |refusal, state: &RequestState| point_to_metadata(refusal, &entry.route, &state.incoming(request));
+    state.caller =
+        identify(&state.incoming(request), entry, &state.source).await.map_err(|refusal| challenge(refusal, state))?;
+    authorise(state.caller.as_ref(), entry, config).map_err(|refusal| challenge(refusal, state))?;
 
     if let Some(observe) = entry.route.observe {
         return Ok(match Box::pin(forward_observed(session, state, observe)).await? {
@@ -83,6 +90,15 @@ pub async fn admit(
         state.open_stream(gateway);
     }
     Ok(Admission::Proxy)
+}
+
+/// The well-known path is reserved only for the routes that publish metadata.
+fn metadata_asked_for(request: &Parts, state: &RequestState) -> Option<Reply> {
+    let path = described_resource(request.uri.path()).filter(|_| request.method == http::Method::GET)?;
+    ["POST", "GET"].into_iter().find_map(|method| {
+        let (_, entry) = state.active.routing.routes.find(host_of(request), path, method, &request.headers).ok()?;
+        metadata_reply(&entry.route, &state.incoming(request))
+    })
 }
 
 fn note_request(session: &Session, state: &mut RequestState) {

@@ -41,8 +41,16 @@ pub async fn forward_observed(
     // An OAuth token endpoint serves logins and refreshes at one path.
     let kind = if configured == Observe::Login && request.is_refresh_grant() { Observe::Refresh } else { configured };
     let is_page = head.method.is_safe() && kind != Observe::Refresh;
-    let observed =
-        Observed { route, kind, request: &request, client: incoming.client(), request_id: state.request_id(), is_page };
+    let caller = state.caller.as_ref().map(|caller| &caller.identity.token);
+    let observed = Observed {
+        route,
+        kind,
+        request: &request,
+        caller,
+        client: incoming.client(),
+        request_id: state.request_id(),
+        is_page,
+    };
     let call = BufferedCall::new(&head, &body, state)?;
 
     let mut keeps_successor = false;
@@ -61,7 +69,7 @@ pub async fn forward_observed(
             let refresh = async {
                 auth.check_refresh(&observed, &sent).await?;
                 let reply = match body.is_whole {
-                    true => ask_shared(call, &head, &body, sent.text, state).await?,
+                    true => ask_shared(call, &head, &body, sent.known.as_deref(), state).await?,
                     false => ask(&call, &body, session, state).await?,
                 };
                 if let Some(message) = reply.success(route, true) {
@@ -81,7 +89,13 @@ pub async fn forward_observed(
             let ended = if head.method == Method::OPTIONS { Ok(()) } else { auth.observe_logout(&observed).await };
             // The app is told even if the store has failed. The client is then told to try again.
             let reply = ask(&call, &body, session, state).await;
-            ended.and(reply)?
+            let reply = ended.and(reply)?;
+            // The app may trust a site that the gateway does not know, and has then ended its own session.
+            if !with_cookies && !is_page && reply.success(route, false).is_some() {
+                let request = read_request(&head, &body, true, &auth.config, route);
+                auth.observe_logout(&Observed { request: &request, ..observed }).await?;
+            }
+            reply
         }
         Observe::LogoutOthers | Observe::LogoutAll => {
             let mut reply = ask(&call, &body, session, state).await?;

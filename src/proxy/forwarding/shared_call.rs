@@ -12,7 +12,7 @@ use crate::issuer::{SharedAnswer, SharingError};
 use crate::proxy::request_state::RequestState;
 use crate::token::{Claims, Proof, base64url, from_base64url};
 
-/// `refresh_token` is the request's, where the gateway has found it. `call` must give a reply for a failure too: the
+/// `refresh_token` is the request's, if the gateway saw the app issue it. `call` must give a reply for a failure too: the
 /// provider may have spent the token, so those who wait must not call again.
 pub async fn share_call(
     request: &Parts,
@@ -48,8 +48,10 @@ fn credentials(request: &Parts, body: &[u8], refresh_token: Option<&str>, state:
     }
     let header = |name| request.headers.get_all(name).iter().map(base64url).collect::<Vec<_>>();
     // Cookies differ between tabs for reasons of their own, so they count only where the token may be among them.
-    let is_token_field = |name: &str| name.replace('_', "").eq_ignore_ascii_case("refreshtoken");
-    let has_token = refresh_token.is_some() || fields.iter().any(|(name, _)| is_token_field(name));
+    let has_token = match state.entry()?.route.observe {
+        Some(_) => refresh_token.is_some(),
+        None => has_token_field(&fields),
+    };
     let cookies = if has_token { Vec::new() } else { header(COOKIE) };
     let incoming = state.incoming(request);
     // Each tab may send the access token that it happens to hold. A client's own credentials always count.
@@ -71,6 +73,16 @@ fn credentials(request: &Parts, body: &[u8], refresh_token: Option<&str>, state:
         serde_json::to_writer(&mut credentials, &(request.method.as_str(), refresh_token)).ok()?;
     }
     Some(credentials)
+}
+
+/// A client whose token is in a cookie may send the field all the same, with a value that is everyone's.
+fn has_token_field(fields: &[(String, String)]) -> bool {
+    let is_oauth = fields.iter().any(|(name, _)| name == "grant_type");
+    let is_filler = |value: &str| {
+        let is_words = value.bytes().all(|byte| byte.is_ascii_lowercase() || b"-_ {}[]".contains(&byte));
+        matches!(value, "" | "null" | "undefined" | "None") || (is_words && !is_oauth)
+    };
+    fields.iter().any(|(name, value)| name.replace('_', "").eq_ignore_ascii_case("refreshtoken") && !is_filler(value))
 }
 
 /// Sorted by name only: with a repeated name, the order of its values may matter to the provider.

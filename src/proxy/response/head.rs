@@ -56,6 +56,14 @@ pub async fn finish_upstream_head(
             !is_framing(name) && named.split(',').any(|one| one.trim().eq_ignore_ascii_case(name))
         });
     }
+    // A browser that has offered subprotocols closes the socket unless the answer picks one.
+    if is_upgrade
+        && state.caller.as_ref().is_some_and(|caller| caller.carrier == Carrier::Subprotocol)
+        && !header.headers.contains_key(http::header::SEC_WEBSOCKET_PROTOCOL)
+        && let Some(marker) = state.entry().and_then(|entry| entry.route.token_subprotocol.as_deref())
+    {
+        let _ = header.insert_header("Sec-WebSocket-Protocol", marker);
+    }
     if state.is_open_preflight {
         // An upstream that ignores the method would otherwise show a protected page to anyone.
         header.remove_header(&TRANSFER_ENCODING);

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::header::AUTHORIZATION;
 use http::request::Parts;
 
-use crate::api::{Caller, Carrier};
+use crate::api::{Caller, join_scheme};
 use crate::auth::Identity;
 use crate::route::RouteEntry;
 use crate::token::header_text;
@@ -29,9 +29,14 @@ pub fn identity_headers(identity: &Identity, entry: Option<&RouteEntry>, mut add
 
 /// The `Authorization` that the upstream should see.
 pub fn upstream_authorization<'a>(caller: &Caller, original: &'a Parts) -> Option<Cow<'a, [u8]>> {
-    let scheme = if caller.carrier == Carrier::Dpop { "DPoP" } else { "Bearer" };
-    match caller.identity.upstream_token().or(caller.token.as_deref()) {
-        Some(token) => Some(Cow::Owned(format!("{scheme} {token}").into_bytes())),
-        None => original.headers.get(AUTHORIZATION).map(|value| Cow::Borrowed(value.as_bytes())),
+    match (&caller.upstream_scheme, caller.identity.upstream_token().or(caller.token.as_deref())) {
+        (Some(scheme), Some(token)) => Some(Cow::Owned(join_scheme(scheme, token).into_bytes())),
+        _ => original.headers.get(AUTHORIZATION).map(|value| Cow::Borrowed(value.as_bytes())),
     }
+}
+
+/// The token that the upstream should see, wherever it looks for one.
+pub fn upstream_token<'a>(caller: &'a Caller, original: &'a Parts) -> &'a str {
+    let in_authorization = || original.headers.get(AUTHORIZATION)?.to_str().ok()?.split_ascii_whitespace().last();
+    caller.identity.upstream_token().or(caller.token.as_deref()).or_else(in_authorization).unwrap_or_default()
 }

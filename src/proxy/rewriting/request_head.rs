@@ -3,14 +3,14 @@
 use std::borrow::Cow;
 
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, COOKIE, HOST};
+use http::header::{AUTHORIZATION, COOKIE, HOST, SEC_WEBSOCKET_PROTOCOL};
 use http::{HeaderName, Uri};
 use pingora_core::{Error, ErrorType, OrErr, Result};
 use pingora_http::RequestHeader;
 
-use super::identity_headers::{identity_headers, upstream_authorization};
+use super::identity_headers::{identity_headers, upstream_authorization, upstream_token};
 use super::owned_headers::reads_alike;
-use crate::api::{Carrier, cookie_pairs};
+use crate::api::{Carrier, cookie_pairs, query_with_token, subprotocols_with_token};
 use crate::config::AuthMode;
 use crate::proxy::request_source::host_of;
 use crate::proxy::request_state::RequestState;
@@ -26,6 +26,7 @@ pub struct Rewrite<'a> {
     token_header: Option<&'a str>,
     authorization: HeaderEdit<'a>,
     cookie: HeaderEdit<'a>,
+    subprotocols: HeaderEdit<'a>,
 }
 
 struct NewTarget<'a> {
@@ -71,7 +72,8 @@ impl<'a> Rewrite<'a> {
             None if is_checked => {
                 let is_basic =
                     original.headers.get_all(AUTHORIZATION).iter().all(|value| value.as_bytes().starts_with(b"Basic "));
-                if is_basic && state.incoming(original).header_token().is_none() {
+                let incoming = state.incoming(original);
+                if (is_basic && incoming.header_token().is_none()) || incoming.keeps_authorization(&entry.route) {
                     HeaderEdit::Keep
                 } else {
                     HeaderEdit::Remove
@@ -80,9 +82,30 @@ impl<'a> Rewrite<'a> {
             None => HeaderEdit::Keep,
         };
         let token_header = if is_checked { state.active.auth.config.tokens.header.as_deref() } else { None };
-        let target = new_target(original, entry);
-        let mut rewrite =
-            Self { original, state, entry, target, token_header, authorization, cookie: HeaderEdit::Keep };
+        let checked_token = || state.caller.as_ref().map(|caller| upstream_token(caller, original));
+        let query = entry
+            .route
+            .token_query
+            .as_ref()
+            .and_then(|name| query_with_token(original.uri.query()?, name, checked_token()));
+        let subprotocols = match &entry.route.token_subprotocol {
+            Some(marker) => match subprotocols_with_token(&original.headers, marker, checked_token()) {
+                offered if offered.is_empty() => HeaderEdit::Remove,
+                offered => HeaderEdit::Replace(Cow::Owned(offered.into_bytes())),
+            },
+            None => HeaderEdit::Keep,
+        };
+        let target = new_target(original, entry, query.as_deref());
+        let mut rewrite = Self {
+            original,
+            state,
+            entry,
+            target,
+            token_header,
+            authorization,
+            cookie: HeaderEdit::Keep,
+            subprotocols,
+        };
         rewrite.cookie = rewrite.cookie_edit();
         Ok(rewrite)
     }
@@ -97,6 +120,7 @@ impl<'a> Rewrite<'a> {
         match *name {
             AUTHORIZATION => !matches!(self.authorization, HeaderEdit::Keep),
             COOKIE => !matches!(self.cookie, HeaderEdit::Keep),
+            SEC_WEBSOCKET_PROTOCOL => !matches!(self.subprotocols, HeaderEdit::Keep),
             HOST => self.target.is_some(),
             _ => {
                 self.state.active.routing.owned.contains(name)
@@ -126,16 +150,14 @@ impl<'a> Rewrite<'a> {
         if let HeaderEdit::Replace(value) = &self.cookie {
             fixed("Cookie", value);
         }
+        if let HeaderEdit::Replace(value) = &self.subprotocols {
+            fixed("Sec-WebSocket-Protocol", value);
+        }
         let Some(caller) = &state.caller else { return };
         identity_headers(&caller.identity, Some(self.entry), &mut add);
         if let Some(name) = self.token_header.filter(|name| original.headers.contains_key(*name)) {
-            add(&Bytes::copy_from_slice(name.as_bytes()), self.checked_token());
+            add(&Bytes::copy_from_slice(name.as_bytes()), upstream_token(caller, original).as_bytes());
         }
-    }
-
-    fn checked_token(&self) -> &[u8] {
-        let HeaderEdit::Replace(value) = &self.authorization else { return &[] };
-        value.splitn(2, |byte| matches!(byte, b' ' | b'\t')).nth(1).unwrap_or_default().trim_ascii()
     }
 
     /// One field, as HTTP/1 servers expect (RFC 9113 section 8.2.3), and of our cookies only the one that was checked.
@@ -152,9 +174,10 @@ impl<'a> Rewrite<'a> {
                 [&cookies.name, &cookies.refresh_name, &cookies.device_name].iter().any(|ours| ours.as_bytes() == name)
             })
         };
-        let by_cookie = self.state.caller.as_ref().is_some_and(|caller| caller.carrier == Carrier::Cookie);
-        let checked = match cookies {
-            Some(cookies) if by_cookie => Some([cookies.name.as_bytes(), b"=", self.checked_token()].concat()),
+        let checked = match (cookies, &self.state.caller) {
+            (Some(cookies), Some(caller)) if caller.carrier == Carrier::Cookie => {
+                Some(format!("{}={}", cookies.name, upstream_token(caller, self.original)).into_bytes())
+            }
             _ => None,
         };
         let pairs: Vec<&[u8]> = cookie_pairs(headers).filter(|pair| !is_ours(pair)).chain(checked.as_deref()).collect();
@@ -163,11 +186,11 @@ impl<'a> Rewrite<'a> {
 }
 
 /// The upstream gets the path that was authorised, in origin form, less the prefix if the route strips it.
-fn new_target<'a>(original: &'a RequestHeader, entry: &RouteEntry) -> Option<NewTarget<'a>> {
+fn new_target<'a>(original: &'a RequestHeader, entry: &RouteEntry, new_query: Option<&str>) -> Option<NewTarget<'a>> {
     let route = &entry.route;
     let strips = route.strip_prefix && route.path != "/";
     let has_host = entry.group.as_ref().is_some_and(|group| group.config.host.is_some());
-    if !strips && !has_host && original.raw_path().starts_with(b"/") {
+    if !strips && !has_host && new_query.is_none() && original.raw_path().starts_with(b"/") {
         return None;
     }
     // By segments, since the prefix may have come percent-encoded.
@@ -176,6 +199,6 @@ fn new_target<'a>(original: &'a RequestHeader, entry: &RouteEntry) -> Option<New
     let prefix_end = path.match_indices('/').nth(segments).map_or(path.len(), |(index, _)| index);
     let (stripped_prefix, rest) = path.split_at(prefix_end);
     let rest = if rest.is_empty() { "/" } else { rest };
-    let query = original.uri.query().map(|query| format!("?{query}")).unwrap_or_default();
+    let query = new_query.or(original.uri.query()).map(|query| format!("?{query}")).unwrap_or_default();
     Some(NewTarget { path_and_query: format!("{rest}{query}"), stripped_prefix })
 }

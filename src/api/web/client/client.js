@@ -415,7 +415,15 @@ function decode(token) {
   }
   const { s: session, g: generation = 0, x: elevatedAt = 0, r: mustRenew = false } = claims.tokenward ?? {};
   const subject = (claims.sub ?? claims.tokenward?.u)?.toString();
-  return { subject, session, generation, elevatedAt, mustRenew, iat: Number(claims.iat), exp: Number(claims.exp) };
+  return { subject, session, generation, elevatedAt, mustRenew, iat: inSeconds(claims.iat), exp: inSeconds(claims.exp) };
+}
+
+/**
+ * Some issuers count milliseconds, which the size of the number gives away.
+ * @param {unknown} time
+ */
+function inSeconds(time) {
+  return Number(time) >= 1e11 ? Number(time) / 1000 : Number(time);
 }
 
 /**

@@ -1,0 +1,86 @@
+//! The places in a request where a token can be, apart from cookies.
+
+use std::borrow::Cow;
+
+use http::HeaderMap;
+use http::header::SEC_WEBSOCKET_PROTOCOL;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Carrier {
+    /// `Authorization`, with one of `tokens.schemes`.
+    Bearer,
+    Dpop,
+    Header,
+    Cookie,
+    Query,
+    Subprotocol,
+}
+
+/// The value of an `Authorization` header, taken apart.
+pub struct Credentials<'a> {
+    /// As the client wrote it. Empty for a bare token.
+    pub scheme: &'a str,
+    pub token: &'a str,
+    pub carrier: Carrier,
+}
+
+/// `None` unless the scheme is DPoP or one of `schemes`.
+pub fn split_scheme<'a>(value: &'a str, schemes: &[impl AsRef<str>]) -> Option<Credentials<'a>> {
+    let (scheme, token) = value.split_once([' ', '\t']).unwrap_or(("", value));
+    let carrier = if schemes.iter().any(|listed| scheme.eq_ignore_ascii_case(listed.as_ref())) {
+        Carrier::Bearer
+    } else if scheme.eq_ignore_ascii_case("dpop") {
+        Carrier::Dpop
+    } else {
+        return None;
+    };
+    Some(Credentials { scheme, token: token.trim_ascii(), carrier }).filter(|credentials| !credentials.token.is_empty())
+}
+
+/// The value of an `Authorization` header.
+pub fn join_scheme(scheme: &str, token: &str) -> String {
+    if scheme.is_empty() { token.to_owned() } else { format!("{scheme} {token}") }
+}
+
+/// Only what could stand in a header counts, since that is where the upstream gets it.
+pub fn query_token<'a>(query: &'a str, name: &str) -> Option<Cow<'a, str>> {
+    let (_, value) = form_urlencoded::parse(query.as_bytes()).find(|(field, _)| field == name)?;
+    Some(value).filter(|value| !value.is_empty() && value.bytes().all(|byte| byte.is_ascii_graphic()))
+}
+
+/// The query with `token` as the only value of the parameter `name`. `None` if it has no such parameter.
+pub fn query_with_token(query: &str, name: &str, token: Option<&str>) -> Option<String> {
+    // ASP.NET reads parameters without regard to case, and PHP reads `name[]` as `name`.
+    let is_named = |pair: &&str| {
+        let field = form_urlencoded::parse(pair.as_bytes()).next().map(|(field, _)| field).unwrap_or_default();
+        field.split('[').next().is_some_and(|field| field.eq_ignore_ascii_case(name))
+    };
+    query.split('&').find(is_named)?;
+    let checked = token.map(|token| form_urlencoded::Serializer::new(String::new()).append_pair(name, token).finish());
+    let pairs: Vec<&str> = query.split('&').filter(|pair| !is_named(pair)).chain(checked.as_deref()).collect();
+    Some(pairs.join("&"))
+}
+
+fn subprotocols(headers: &HeaderMap) -> impl Iterator<Item = &str> {
+    let fields = headers.get_all(SEC_WEBSOCKET_PROTOCOL).into_iter().filter_map(|field| field.to_str().ok());
+    fields.flat_map(|field| field.split(',')).map(str::trim_ascii).filter(|name| !name.is_empty())
+}
+
+/// A browser sends `new WebSocket(url, [marker, token])` as a list, in which the token follows the marker.
+pub fn subprotocol_token<'a>(headers: &'a HeaderMap, marker: &str) -> Option<&'a str> {
+    subprotocols(headers).skip_while(|name| *name != marker).nth(1)
+}
+
+/// The offered subprotocols, with `token` as the only one that follows `marker`.
+pub fn subprotocols_with_token(headers: &HeaderMap, marker: &str, mut token: Option<&str>) -> String {
+    let mut kept = Vec::new();
+    let mut offered = subprotocols(headers);
+    while let Some(name) = offered.next() {
+        if name != marker {
+            kept.push(name);
+        } else if let (Some(_), Some(token)) = (offered.next(), token.take()) {
+            kept.extend([name, token]);
+        }
+    }
+    kept.join(", ")
+}
