@@ -83,6 +83,7 @@ pub enum ForwardAuth {
     Nginx,
     Traefik,
     Envoy,
+    Caddy,
 }
 
 /// An address range, or a single address.

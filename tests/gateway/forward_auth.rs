@@ -1,4 +1,4 @@
-//! `/auth/verify`. The nginx config is the one in the manual.
+//! `/auth/verify`. `forward_auth_proxies` has it behind the configs in `deploy/forward-auth`.
 
 use serde_json::json;
 
@@ -11,8 +11,7 @@ const ROUTES: &str =
 async fn behind_nginx_tokens_are_checked_renewed_and_replaced() {
     let site = Site::on(Store::Redis).await;
     let gateway = site.start(&merge(&[LEGACY, ROUTES, "server.forward_auth = 'nginx'\nstore.timeout = '1s'"])).await;
-    let manual = std::fs::read_to_string(repository().join("docs/forward-auth.md")).unwrap();
-    let server = manual.split_once("```nginx").unwrap().1.split_once("```").unwrap().0;
+    let server = std::fs::read_to_string(repository().join("tests/fixtures/nginx-server.conf")).unwrap();
     let server = server
         .replace("127.0.0.1:8080", &gateway.address.to_string())
         .replace("127.0.0.1:3000", &site.app.address.to_string());
@@ -64,4 +63,23 @@ async fn only_the_named_proxys_headers_describe_the_request() {
     site.reload(&gateway, "").await;
     gateway.get("/auth/verify").bearer(&token).await.ok();
     gateway.get("/auth/verify").header("x-original-uri", "/login").await.refused(401, "token_missing");
+}
+
+#[tokio::test]
+async fn a_proxy_with_a_shorter_config_is_still_told_what_to_keep_from_the_service() {
+    let site = Site::new().await;
+    let gateway = site.start(&merge(&[ROUTES, "server.forward_auth = 'traefik'"])).await;
+    let traefik =
+        || gateway.get("/auth/verify").header("x-forwarded-method", "GET").header("x-forwarded-uri", "/public");
+    traefik().header("x_other", "kept").header("x-user-id", "evil").await.ok();
+    traefik().header("x_user_id", "evil").await.refused(400, "invalid_request");
+
+    site.reload(&gateway, &merge(&[ROUTES, "server.forward_auth = 'envoy'"])).await;
+    let reply = gateway.get("/auth/verify/public").await.ok();
+    assert_eq!(reply.header("x-envoy-auth-headers-to-remove"), "x-user-id,x-session-id,x-device-type");
+
+    // Cookies would overflow the default buffer of an nginx that has not asked for them.
+    site.reload(&gateway, &merge(&[ROUTES, "server.forward_auth = 'nginx'"])).await;
+    let nginx = gateway.get("/auth/verify").header("x-original-method", "GET").header("x-original-uri", "/public");
+    assert!(nginx.header("cookie", "theme=dark").await.ok().all("cookie").is_empty());
 }

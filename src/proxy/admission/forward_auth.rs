@@ -1,35 +1,47 @@
-//! `/auth/verify`: another proxy asks whether a request may pass, and gets the headers to add to it.
+//! `/auth/verify`: another proxy asks whether a request may pass, and gets the headers that the service should see.
 
-use http::request::Parts;
-use http::{HeaderName, HeaderValue, StatusCode};
+use http::header::{COOKIE, HOST};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use pingora_http::RequestHeader;
 
 use super::caller::{authorise, identify};
 use crate::api::{self, Carrier, Incoming, Reply};
 use crate::auth::{Purpose, Reason, Refusal};
-use crate::config::{AuthMode, ForwardAuth};
-use crate::proxy::request_state::RequestState;
+use crate::config::{AuthMode, Config, ForwardAuth};
+use crate::proxy::request_state::{RequestState, Target};
 use crate::proxy::rewriting::identity_headers::{identity_headers, upstream_authorization};
+use crate::proxy::rewriting::owned_headers::reads_alike;
+use crate::proxy::rewriting::request_head::Rewrite;
 
-pub async fn answer(request: &Parts, state: &mut RequestState) -> Reply {
+pub async fn answer(request: &RequestHeader, state: &mut RequestState) -> Reply {
     decide(request, state).await.unwrap_or_else(|refusal| {
         // nginx passes on no body, and turns every status but 401 and 403 into a 500.
         let mut reply = state.refusal(&refusal);
         reply.headers_mut().insert("x-auth-reason", HeaderValue::from_static(refusal.reason.label()));
+        if state.active.auth.config.server.forward_auth == Some(ForwardAuth::Nginx) {
+            let body = reply.body().clone();
+            set(reply.headers_mut(), b"x-auth-refusal", body.trim_ascii());
+        }
         reply
     })
 }
 
-async fn decide(request: &Parts, state: &mut RequestState) -> Result<Reply, Refusal> {
+async fn decide(request: &RequestHeader, state: &mut RequestState) -> Result<Reply, Refusal> {
     let active = state.active.clone();
-    let proxy = active.auth.config.server.forward_auth;
+    let config = &active.auth.config;
+    let proxy = config.server.forward_auth;
+    // Envoy is told which headers to remove. The others remove only those that their config spells out.
+    if proxy.is_some_and(|proxy| proxy != ForwardAuth::Envoy) {
+        refuse_lookalikes(&request.headers, config)?;
+    }
     let own = state.incoming(request);
-    let (asked, entry) = match original_request(&own, proxy)? {
+    let (asked, route) = match original_request(&own, proxy)? {
         Some(asked) => {
-            let (_, entry) = active.routing.routes.find(asked.host, asked.path, asked.method, &request.headers)?;
-            (asked, Some(entry))
+            (asked, Some(active.routing.routes.find(asked.host, asked.path, asked.method, &request.headers)?))
         }
         None => (own, None),
     };
+    let entry = route.map(|(_, entry)| entry);
 
     // Unless the operator has named the proxy, the description may be the client's own, and can only add rules.
     let caller = match entry.filter(|entry| proxy.is_some() || entry.route.auth == AuthMode::Required) {
@@ -39,23 +51,86 @@ async fn decide(request: &Parts, state: &mut RequestState) -> Result<Reply, Refu
         }
     };
     state.caller = caller;
-    let mut reply = api::empty(StatusCode::OK);
-    let Some(caller) = &state.caller else { return Ok(reply) };
     if let Some(entry) = entry {
-        authorise(Some(caller), entry, &active.auth.config)?;
+        authorise(state.caller.as_ref(), entry, config)?;
     }
-    let mut add = |name: &[u8], value: &[u8]| {
-        if let (Ok(name), Ok(value)) = (HeaderName::from_bytes(name), HeaderValue::from_bytes(value)) {
-            reply.headers_mut().insert(name, value);
+
+    let mut reply = api::empty(StatusCode::OK);
+    let headers = reply.headers_mut();
+    if let (Some(proxy), Some((index, _))) = (proxy, route) {
+        // The rewrite follows the route, but the request is counted as one for `/auth/verify`.
+        let counted_as = std::mem::replace(&mut state.target, Target::Route(index));
+        let described = Rewrite::new(request, state).map(|rewrite| describe(&rewrite, request, proxy, config, headers));
+        state.target = counted_as;
+        described.map_err(|_| Reason::NoRoute.because("no route matches the request"))?;
+    } else if let Some(caller) = &state.caller {
+        identity_headers(&caller.identity, entry, |name, value| set(headers, name, value));
+        // A script that calls this endpoint itself must not learn what its HttpOnly cookie holds.
+        if caller.carrier != Carrier::Cookie
+            && let Some(value) = upstream_authorization(caller, request)
+        {
+            set(headers, b"authorization", &value);
         }
-    };
-    identity_headers(&caller.identity, entry, |name, value| add(name, value));
-    // A script that calls this endpoint itself must not learn what its HttpOnly cookie holds.
-    let may_see_token = proxy.is_some() || caller.carrier != Carrier::Cookie;
-    if may_see_token && let Some(value) = upstream_authorization(caller, request) {
-        add(b"authorization", &value);
     }
     Ok(reply)
+}
+
+/// The identity and credentials that the gateway would itself have sent to the service.
+fn describe(rewrite: &Rewrite, request: &RequestHeader, proxy: ForwardAuth, config: &Config, answer: &mut HeaderMap) {
+    // The proxy replaces these whole, so one that stays as it was must be in the answer too.
+    for name in ["authorization", "cookie"].into_iter().chain(config.tokens.header.as_deref()) {
+        if let Ok(name) = HeaderName::try_from(name)
+            && !rewrite.drops(&name)
+            && let Some(value) = request.headers.get(&name)
+        {
+            answer.insert(name, value.clone());
+        }
+    }
+    rewrite.additions(|name, value| {
+        if let Ok(name) = HeaderName::from_bytes(name)
+            && !is_set_by_proxy(&name)
+        {
+            set(answer, name.as_ref(), value);
+        }
+    });
+    // By default nginx fails on an answer of over 4 KiB, so it gets the cookies only if it asks for them.
+    if proxy == ForwardAuth::Nginx && request.uri.query() != Some("cookies") {
+        answer.remove(COOKIE);
+    }
+    // Envoy leaves a header that the answer lacks as the client sent it, and may not have shown it to us.
+    if proxy == ForwardAuth::Envoy {
+        let dropped = request.headers.keys().filter(|name| rewrite.drops(name) && !is_set_by_proxy(name));
+        let names = dropped.map(HeaderName::as_str).chain(identity_names(config));
+        let unwanted: Vec<&str> = names.filter(|name| !answer.contains_key(*name)).collect();
+        set(answer, b"x-envoy-auth-headers-to-remove", unwanted.join(",").to_ascii_lowercase().as_bytes());
+    }
+}
+
+fn is_set_by_proxy(name: &HeaderName) -> bool {
+    name == HOST || name == "x-request-id" || name.as_str().starts_with("x-forwarded-")
+}
+
+fn identity_names(config: &Config) -> impl Iterator<Item = &str> {
+    let claims = config.routes.iter().flat_map(|route| route.claim_headers.keys()).map(String::as_str);
+    ["x-user-id", "x-session-id", "x-device-type"].into_iter().chain(claims)
+}
+
+/// A service may read `X_User_Id` as `X-User-Id`.
+fn refuse_lookalikes(headers: &HeaderMap, config: &Config) -> Result<(), Refusal> {
+    let guarded = || identity_names(config).chain(config.tokens.header.as_deref());
+    let is_lookalike = |name: &&str| {
+        guarded().any(|ours| reads_alike(name, ours)) && !guarded().any(|ours| name.eq_ignore_ascii_case(ours))
+    };
+    match headers.keys().map(HeaderName::as_str).find(is_lookalike) {
+        Some(name) => Err(Reason::InvalidRequest.because(format!("the header {name} could pass for the gateway's"))),
+        None => Ok(()),
+    }
+}
+
+fn set(headers: &mut HeaderMap, name: &[u8], value: &[u8]) {
+    if let (Ok(name), Ok(value)) = (HeaderName::from_bytes(name), HeaderValue::from_bytes(value)) {
+        headers.insert(name, value);
+    }
 }
 
 /// What the asking proxy says of the client's request.
@@ -75,7 +150,7 @@ fn original_request<'a>(own: &Incoming<'a>, proxy: Option<ForwardAuth>) -> Resul
     let traefik = || read("x-forwarded-uri", "x-forwarded-method");
     let described = match proxy {
         Some(ForwardAuth::Nginx) => nginx().filter(|described| described.method.is_some()),
-        Some(ForwardAuth::Traefik) => traefik().filter(|described| described.method.is_some()),
+        Some(ForwardAuth::Traefik | ForwardAuth::Caddy) => traefik().filter(|described| described.method.is_some()),
         Some(ForwardAuth::Envoy) => {
             let rest = own.path.strip_prefix(&own.auth.config.server.auth_prefix);
             let target = rest.and_then(|rest| rest.strip_prefix("/verify"));
