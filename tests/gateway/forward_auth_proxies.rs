@@ -35,7 +35,7 @@ macro_rules! behind_each_proxy {
         mod $module {$(
             #[tokio::test]
             async fn $name() {
-                super::$name(super::Front::start(super::Proxy::$proxy).await).await;
+                super::$name(super::Proxy::$proxy).await;
             }
         )+}
     };
@@ -46,10 +46,11 @@ behind_each_proxy!(
     a_renewed_token_reaches_the_client_and_no_cache,
     the_service_sees_no_forged_identity_and_no_unchecked_token,
     route_rules_see_the_clients_method_address_and_url,
-    an_outage_lets_nothing_pass_and_logs_nobody_out,
+    an_outage_lets_nothing_pass_and_is_never_a_401,
 );
 
-async fn a_checked_request_reaches_the_service_and_a_refusal_reaches_the_client(front: Front) {
+async fn a_checked_request_reaches_the_service_and_a_refusal_reaches_the_client(proxy: Proxy) {
+    let front = Front::start(proxy, "").await;
     let token = foreign("ann", json!({ "email": "ann@example.com" }));
     let reply = front.call("POST", "/api?q=1").bearer(&token).header("cookie", "theme=dark").body("form").await.ok();
     assert_eq!(
@@ -64,6 +65,8 @@ async fn a_checked_request_reaches_the_service_and_a_refusal_reaches_the_client(
     );
     assert_eq!(reply.upstream_saw("authorization"), [format!("Bearer {token}")]);
     assert_eq!(reply.upstream_saw("cookie"), ["theme=dark"]);
+    let template = "a={http.request.host}$host%PROTOCOL%";
+    assert_eq!(front.get("/public").header("cookie", template).await.ok().upstream_saw("cookie"), [template]);
     let large = format!("large={}", "x".repeat(7000));
     assert_eq!(front.get("/api").bearer(&token).header("cookie", &large).await.ok().upstream_saw("cookie"), [large]);
     for status in [401, 500, 503] {
@@ -96,7 +99,8 @@ async fn a_checked_request_reaches_the_service_and_a_refusal_reaches_the_client(
     front.get("/api").bearer(&token).await.is(401);
 }
 
-async fn a_renewed_token_reaches_the_client_and_no_cache(front: Front) {
+async fn a_renewed_token_reaches_the_client_and_no_cache(proxy: Proxy) {
+    let front = Front::start(proxy, "").await;
     let page = || {
         let call = front.get("/page").answered_with("Cache-Control: public, max-age=600");
         let call = call.answered_with("CDN-Cache-Control: max-age=600").answered_with("Surrogate-Control: max-age=600");
@@ -111,7 +115,7 @@ async fn a_renewed_token_reaches_the_client_and_no_cache(front: Front) {
 
     let expired = foreign("ann", json!({ "iat": now() - 1800, "exp": now() - 1 }));
     let reply = page().bearer(&expired).await.ok();
-    let renewed = if front.proxy == Proxy::Traefik {
+    let renewed = if proxy == Proxy::Traefik {
         // Traefik hands over no header but a cookie. The client stays logged in, and can fetch the token.
         assert_eq!(reply.new_token(), None);
         page().bearer(&expired).await.ok();
@@ -131,6 +135,11 @@ async fn a_renewed_token_reaches_the_client_and_no_cache(front: Front) {
     let mut cookies = reply.all("set-cookie");
     cookies.sort_by_key(|line| line.starts_with(COOKIE));
     assert!(cookies.len() == 2 && cookies[0] == "theme=dark" && cookies[1].contains("HttpOnly"), "{cookies:?}");
+    let error = page().header("cookie", &format!("{COOKIE}={expired}")).header("x-reply-status", "404").await.is(404);
+    assert!(
+        error.all("set-cookie").len() == 2 && caching(&error).iter().all(|rule| rule.contains("no-store")),
+        "{error:?}"
+    );
     let renewed = cookies[1].split(';').next().unwrap();
     assert_eq!(reply.upstream_saw("cookie"), [format!("lang=en; {renewed}")]);
     assert!(reply.upstream_saw("set-cookie").is_empty());
@@ -139,7 +148,8 @@ async fn a_renewed_token_reaches_the_client_and_no_cache(front: Front) {
     assert_eq!(caching(&plain), as_sent);
 }
 
-async fn the_service_sees_no_forged_identity_and_no_unchecked_token(front: Front) {
+async fn the_service_sees_no_forged_identity_and_no_unchecked_token(proxy: Proxy) {
+    let front = Front::start(proxy, "").await;
     let token = front.gateway.session("ann").await.access;
     let forged = [
         "x-user-id",
@@ -163,6 +173,11 @@ async fn the_service_sees_no_forged_identity_and_no_unchecked_token(front: Front
         assert!(!reply.text.contains("evil"), "{reply:?}");
         assert_eq!(reply.upstream_saw("x-user-id"), if path == "/api" { vec!["ann"] } else { vec![] });
     }
+    // A proxy removes the headers that `Connection` names, and must not do so to the gateway's.
+    let hidden = front.get("/api").bearer(&token).header("connection", "x-user-id").await.ok();
+    assert_eq!(hidden.upstream_saw("x-user-id"), ["ann"]);
+    let tunnel = front.get("/public").header("connection", "upgrade").header("upgrade", "h2c").await;
+    assert!(tunnel.ok().upstream_saw("upgrade").is_empty());
     // The proxy drops a rarer spelling, or else the gateway refuses it.
     let odd = front.get("/public").header("x~user~id", "evil").await;
     assert!(matches!(odd.status, 200 | 400) && !odd.text.contains("evil"), "{odd:?}");
@@ -187,7 +202,8 @@ async fn the_service_sees_no_forged_identity_and_no_unchecked_token(front: Front
     assert_eq!(by_cookie("lang=en; ").await.ok().upstream_saw("cookie"), ["lang=en"]);
 }
 
-async fn route_rules_see_the_clients_method_address_and_url(front: Front) {
+async fn route_rules_see_the_clients_method_address_and_url(proxy: Proxy) {
+    let front = Front::start(proxy, "").await;
     let (user, admin) = (foreign("ann", json!({})), foreign("root", json!({ "scope": "admin" })));
     front.call("DELETE", "/orders/1").bearer(&admin).await.ok();
     front.call("POST", "/orders/1").bearer(&user).await.ok();
@@ -224,9 +240,9 @@ async fn route_rules_see_the_clients_method_address_and_url(front: Front) {
     from("https://other.example").await.refused(403, "cross_site_request");
 }
 
-async fn an_outage_lets_nothing_pass_and_logs_nobody_out(mut front: Front) {
+async fn an_outage_lets_nothing_pass_and_is_never_a_401(proxy: Proxy) {
+    let mut front = Front::start(proxy, "store.timeout = '1s'").await;
     let token = foreign("ann", json!({}));
-    front.site.reload(&front.gateway, &merge(&[&front.config, "store.timeout = '1s'"])).await;
     front.site.redis().pause();
     for path in ["/api", "/feed"] {
         let reply = front.get(path).bearer(&token).await.is(503);
@@ -235,7 +251,7 @@ async fn an_outage_lets_nothing_pass_and_logs_nobody_out(mut front: Front) {
 
     front.gateway.kill();
     let reply = front.get("/api").bearer(&token).await;
-    if front.proxy == Proxy::Traefik {
+    if proxy == Proxy::Traefik {
         // Traefik has no setting for this status.
         reply.is(500);
     } else {
@@ -272,23 +288,21 @@ impl Proxy {
 
 /// A proxy, the gateway that it asks, and the service behind it.
 struct Front {
-    proxy: Proxy,
     _program: Program,
     address: SocketAddr,
     authority: Authority,
-    config: String,
     gateway: Gateway,
     site: Site,
 }
 
 impl Front {
-    async fn start(proxy: Proxy) -> Self {
+    async fn start(proxy: Proxy, settings: &str) -> Self {
         let shipped =
             |name: &str| std::fs::read_to_string(repository().join("deploy/forward-auth").join(name)).unwrap();
         let (site, authority) = (Site::on(Store::Redis).await, Authority::new());
         authority.write(&site, "site", "localhost");
         let choice = format!("server = {{ listen = '127.0.0.1:0', forward_auth = '{proxy:?}' }}").to_lowercase();
-        let config = merge(&[&(shipped("gateway.toml") + LOGINS), &choice]);
+        let config = merge(&[&(shipped("gateway.toml") + LOGINS), &choice, settings]);
         let mut serve = tokenward(site.folder(), &[]);
         serve.env("JWT_SECRET", SECRET);
         let gateway = site.start_with(serve, &config).await;
@@ -314,7 +328,7 @@ impl Front {
             Proxy::Envoy => drop(command.args(["--concurrency", "1"])),
             Proxy::Traefik | Proxy::Caddy => {}
         }
-        let front = Self { proxy, _program: Program::start(command), address, authority, config, gateway, site };
+        let front = Self { _program: Program::start(command), address, authority, gateway, site };
         let is_serving = async || front.get("/public").try_send().await.is_ok_and(|reply| reply.status == 200);
         eventually("the proxy serves", is_serving).await;
         front
