@@ -69,7 +69,7 @@ build-tools:
 
 test-tools: build-tools $(NODE_MODULES)/.installed
 	@.ci/need redis-server nginx:nginx-light chromium prometheus openssl curl git '/usr/lib/*/libnss_wrapper.so:libnss-wrapper' \
-		'/usr/lib/*/faketime/libfaketimeMT.so.1:libfaketime'
+		'/usr/lib/*/faketime/libfaketimeMT.so.1:libfaketime' /usr/share/dbconfig-common/internal/dbc-sqlite3:dbconfig-sqlite3 glewlwyd
 
 # Debian 12's Node.js is too old for the test clients. PyPI has a newer one.
 $(VENV)/.installed: tests/peers/requirements.txt

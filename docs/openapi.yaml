@@ -29,6 +29,8 @@ paths:
                 subject_token: { type: string }
                 subject_token_type: { type: string, examples: ["urn:ietf:params:oauth:token-type:access_token"] }
                 policy: { type: string, description: One of the issuer's `exchange` policies; default the first }
+                scope: { type: string, description: "Some of the granted scopes, separated by spaces; any other is invalid_scope" }
+                audience: { type: string, description: "Must be `signing.audience`; any other is invalid_target" }
       responses: &tokens
         "200": { description: The tokens, content: { application/json: { schema: { $ref: "#/components/schemas/Tokens" } } } }
         default: &refused { $ref: "#/components/responses/Refused" }

@@ -2,6 +2,7 @@
 
 mod breaker;
 mod call_limits;
+mod discovery;
 mod http_client;
 mod introspection;
 mod issuer_keys;

@@ -1,6 +1,8 @@
 //! The standard endpoints: token (RFC 6749, RFC 8693), revocation (RFC 7009), introspection (RFC 7662)
 //! and metadata (RFC 8414).
 
+use std::collections::BTreeSet;
+
 use http::header::{AUTHORIZATION, CACHE_CONTROL};
 use http::{HeaderValue, StatusCode};
 use percent_encoding::percent_decode_str;
@@ -13,7 +15,7 @@ use super::reply::{self, Reply};
 use super::views::{token_body, token_reply};
 use crate::auth::{Reason, Refusal, TokenStatus, Via};
 use crate::config::{Transport, lenient_base64};
-use crate::token::{Id, STAMP_CLAIM};
+use crate::token::{Id, SCOPE_LIMIT_CLAIM, STAMP_CLAIM};
 
 const EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
 const ACCESS_TOKEN: &str = "urn:ietf:params:oauth:token-type:access_token";
@@ -31,11 +33,13 @@ pub async fn token(incoming: &Incoming<'_>, params: &Params) -> Result<Reply, Re
 async fn refresh(incoming: &Incoming<'_>, params: &Params) -> Result<Reply, Refusal> {
     let auth = incoming.auth;
     let client = incoming.client();
+    check_audience(incoming, params)?;
+    let scope = requested_scope(params)?;
     let (issued, as_cookie) = match params.require("refresh_token") {
-        Ok(token) => (auth.refresh(&token, &client).await?, false),
+        Ok(token) => (auth.refresh(&token, &scope, &client).await?, false),
         Err(missing) => {
             let name = auth.config.cookies.as_ref().map(|cookies| cookies.refresh_name.as_str());
-            (incoming.with_cookie(name, missing, |token| auth.refresh(token, &client)).await?, true)
+            (incoming.with_cookie(name, missing, |token| auth.refresh(token, &scope, &client)).await?, true)
         }
     };
     Ok(token_reply(&auth.config, &issued, as_cookie))
@@ -43,6 +47,8 @@ async fn refresh(incoming: &Incoming<'_>, params: &Params) -> Result<Reply, Refu
 
 async fn exchange(incoming: &Incoming<'_>, params: &Params) -> Result<Reply, Refusal> {
     check_exchange_params(params)?;
+    check_audience(incoming, params)?;
+    let scope = requested_scope(params)?;
     let auth = incoming.auth;
     let (token, policy) =
         auth.exchangeable(&params.require("subject_token")?, params.get("policy")?.as_deref()).await?;
@@ -51,7 +57,7 @@ async fn exchange(incoming: &Incoming<'_>, params: &Params) -> Result<Reply, Ref
         incoming.check_same_site()?;
     }
     let (client, new_device) = incoming.login_client(policy);
-    let issued = auth.exchange(&token, policy, &client).await?;
+    let issued = auth.exchange(&token, policy, &scope, &client).await?;
     let mut body = token_body(&issued, as_cookie);
     body["issued_token_type"] = json!(ACCESS_TOKEN);
     let mut reply = reply::json(StatusCode::OK, &body);
@@ -59,6 +65,21 @@ async fn exchange(incoming: &Incoming<'_>, params: &Params) -> Result<Reply, Ref
         reply.headers_mut().extend(token_headers(&auth.config, &issued, true, new_device.as_deref()));
     }
     Ok(reply)
+}
+
+/// Empty if the client asks for all that it was granted.
+fn requested_scope(params: &Params) -> Result<Vec<String>, Refusal> {
+    let words = params.get("scope")?.unwrap_or_default();
+    let distinct: BTreeSet<&str> = words.split(' ').filter(|word| !word.is_empty()).collect();
+    Ok(distinct.into_iter().map(str::to_owned).collect())
+}
+
+/// RFC 8693 section 2.2.2.
+fn check_audience(incoming: &Incoming<'_>, params: &Params) -> Result<(), Refusal> {
+    if params.audiences()?.iter().any(|wanted| *wanted != incoming.auth.config.signing.audience) {
+        return Err(Reason::InvalidTarget.because("tokens are issued only for the audience in signing.audience"));
+    }
+    Ok(())
 }
 
 fn check_exchange_params(params: &Params) -> Result<(), Refusal> {
@@ -99,8 +120,9 @@ pub async fn introspect(incoming: &Incoming<'_>, params: &Params) -> Result<Repl
     let mut claims = token.claims.clone();
     if let Some(rechecked) = finding.session.as_ref().and_then(|session| session.recheck.claims.as_ref()) {
         claims.apply(rechecked);
+        claims.keep_scope_limit(None);
     }
-    claims.remove(&[STAMP_CLAIM]);
+    claims.remove(&[STAMP_CLAIM, SCOPE_LIMIT_CLAIM]);
     claims.set("active", &true);
     claims.set("sub", &token.subject);
     claims.set("token_type", &if token.bound_to.is_some() { "DPoP" } else { "Bearer" });

@@ -9,6 +9,8 @@ use crate::token::Claims;
 pub struct Params {
     form: HashMap<String, String>,
     json: Claims,
+    /// Every `audience` of a form.
+    audiences: Vec<String>,
 }
 
 impl Params {
@@ -22,8 +24,11 @@ impl Params {
         }
         let mut params = Self::default();
         for (name, value) in form_urlencoded::parse(body.trim_ascii()) {
-            // RFC 6749 section 3.2 forbids repeats; RFC 8693 allows them for two that are not read here.
+            // RFC 6749 section 3.2 forbids repeats; RFC 8693 allows them for these two.
             let may_repeat = matches!(&*name, "resource" | "audience");
+            if name == "audience" && !value.is_empty() {
+                params.audiences.push(value.to_string());
+            }
             if params.form.insert(name.into_owned(), value.into_owned()).is_some() && !may_repeat {
                 return Err(malformed("a parameter stands twice"));
             }
@@ -38,6 +43,14 @@ impl Params {
             return Err(Reason::InvalidRequest.because(format!("`{name}` is not text")));
         }
         Ok(text.filter(|value| !value.is_empty()))
+    }
+
+    pub fn audiences(&self) -> Result<Vec<String>, Refusal> {
+        match self.json.get("audience").map(serde_json::from_str) {
+            None => Ok(self.audiences.clone()),
+            Some(Ok(list)) => Ok(list),
+            Some(Err(_)) => Ok(self.get("audience")?.into_iter().collect()),
+        }
     }
 
     pub fn require(&self, name: &str) -> Result<String, Refusal> {

@@ -46,6 +46,9 @@ pub async fn run(config: Config, connect: bool) -> Result<(), Failure> {
         let remedy = "check the URL, that this machine can reach it, and `ca_file` for a private CA";
         let keys = issuer.refresh().await.map(|keys| format!("usable keys: {keys}"));
         report.line(format!("issuers.{}", issuer.config.trust.name), keys, remedy);
+        if let Some(warning) = issuer.discovery_warning() {
+            complain(format_args!("warning: issuers.{}: {warning}", issuer.config.trust.name));
+        }
     }
     if let Some(center) = &prepared.peers.center {
         let remedy =

@@ -8,6 +8,7 @@ use serde_json::Value;
 use tokio::sync::Mutex;
 use url::Url;
 
+use super::discovery::issuer_warning;
 use super::http_client::HttpClient;
 use super::outage::Outage;
 use crate::config::{self, Algorithm, Limits};
@@ -97,6 +98,10 @@ impl IssuerKeys {
         self.config.trust.iss.clone().or_else(|| self.keys.load().iss.clone())
     }
 
+    pub fn discovery_warning(&self) -> Option<String> {
+        issuer_warning(&self.config, self.keys.load().iss.as_ref()?)
+    }
+
     /// What signs as the issuer would.
     pub fn signer(&self, algorithm: Option<Algorithm>) -> Option<&Arc<Signer>> {
         self.signers.iter().find(|signer| algorithm.is_none_or(|wanted| signer.key.algorithm == wanted))
@@ -183,7 +188,11 @@ impl IssuerKeys {
         self.metrics.key_set_fetches.with_label_values(&[name, outcome]).inc();
         match fetched {
             Ok((set, iss)) => {
+                let is_news = iss != self.keys.load().iss;
                 self.install(set, iss);
+                if let Some(warning) = self.discovery_warning().filter(|_| is_news) {
+                    tracing::warn!(issuer = name, "{warning}");
+                }
                 (fetches.succeeded_at, fetches.failure) = (Some(Instant::now()), None);
             }
             Err(cause) => {

@@ -33,6 +33,7 @@ pub struct Metrics {
     pub sessions_ended: IntCounterVec,
     pub step_ups: IntCounterVec,
     pub relayed: IntCounterVec,
+    pub backchannel_logouts: IntCounterVec,
     pub observations: IntCounterVec,
     pub rechecks: IntCounterVec,
     pub recheck_breaker_open: IntGaugeVec,
@@ -129,6 +130,11 @@ impl Metrics {
                 &["outcome"],
             )?,
             relayed: add.counters("relayed_refreshes_total", "Requests on refresh relay routes.", &["outcome"])?,
+            backchannel_logouts: add.counters(
+                "backchannel_logouts_total",
+                "Valid logout tokens, by whether they named a known login.",
+                &["issuer", "outcome"],
+            )?,
             observations: add.counters(
                 "observations_total",
                 "Requests on observed routes.",

@@ -28,6 +28,17 @@ impl Proof {
         access_token: Option<&str>,
         now: Millis,
     ) -> Result<Self, TokenError> {
+        Self::verify_for_any(text, method, &[url], access_token, now)
+    }
+
+    /// For an endpoint that has several URLs.
+    pub fn verify_for_any(
+        text: &str,
+        method: &str,
+        urls: &[impl AsRef<str>],
+        access_token: Option<&str>,
+        now: Millis,
+    ) -> Result<Self, TokenError> {
         let jwt = Jwt::parse(text, 8)?;
         let require = |holds: bool, cause| if holds { Ok(()) } else { Err(TokenError::Unacceptable(cause)) };
         require(jwt.header.text("typ").as_deref() == Some("dpop+jwt"), "its `typ` is not dpop+jwt")?;
@@ -41,7 +52,8 @@ impl Proof {
 
         let claim = |name: &str| jwt.claims.text(name).ok_or_else(|| TokenError::Missing(name.to_owned()));
         require(claim("htm")? == method, "its `htm` is not this request's method")?;
-        let same_url = without_query(&claim("htu")?).is_some_and(|claimed| Some(claimed) == without_query(url));
+        let same_url = without_query(&claim("htu")?)
+            .is_some_and(|claimed| urls.iter().any(|url| without_query(url.as_ref()).as_ref() == Some(&claimed)));
         require(same_url, "its `htu` is not this request's URL; behind another proxy, set server.public_url")?;
         if let Some(token) = access_token {
             require(claim("ath")? == base64url(sha256(token.as_bytes())), "its `ath` is not the access token's hash")?;

@@ -15,6 +15,7 @@ mod embedded;
 mod fleet;
 mod formats;
 mod forward_auth;
+mod glewlwyd;
 mod key_sets;
 mod keys;
 mod layout;

@@ -72,3 +72,34 @@ async fn a_failure_is_not_kept_and_without_a_majority_of_locks_nothing_is_sent()
     refresh(&gateway, "other").await.refused(503, "store_unavailable");
     assert_eq!(site.app.seen("/token").len(), 2);
 }
+
+#[tokio::test]
+async fn a_dpop_refresh_is_shared_only_with_a_proof_by_the_same_key_for_this_endpoint() {
+    let site = Site::new().await;
+    let gateway = site.start(&merge(&[RELAY, "upstreams.app.host = 'login.example'"])).await;
+    let (owner, other, url) = (SigningKey::new("owner"), SigningKey::new("other"), "https://login.example/token");
+    let send = |proof: &str| refresh(&gateway, "one-time").header("dpop", proof);
+    site.app.stub("/token", Stub::json(json!({ "refresh_token": "the-successor" })));
+    for url in [url, url, &gateway.url("/token"), &format!("http://{}/token", site.app.address)] {
+        send(&owner.proof("POST", url, None)).await.ok().saying("the-successor");
+    }
+    assert_eq!(site.app.seen("/token").len(), 1);
+
+    site.app.stub("/token", Stub::text(400, "spent"));
+    let genuine = owner.proof("POST", url, None);
+    let mut old = claims_of(&genuine);
+    old["iat"] = json!(now() - 120);
+    let refused = [
+        other.sign(header_of(&genuine), &claims_of(&genuine)),
+        owner.sign(header_of(&genuine), &old),
+        owner.proof("GET", url, None),
+        owner.proof("POST", "https://elsewhere.example/token", None),
+        owner.proof("POST", "https://login.example/userinfo", None),
+    ];
+    for proof in refused.iter().chain([&other.proof("POST", url, None)]) {
+        send(proof).await.is(400).saying("spent");
+    }
+    refresh(&gateway, "one-time").await.is(400).saying("spent");
+    assert_eq!(gateway.metric("relayed_refreshes_total", &["proof_refused"]).await, 5.0);
+    send(&genuine).await.ok().saying("the-successor");
+}

@@ -46,7 +46,7 @@ impl Auth {
 
         // The upstream was told the claims once, when the stream opened. Only a new stream can tell it others.
         if let (Some(latest), Some(recheck)) = (pass.rechecked_claims, &policy.recheck)
-            && latest != identity.claims().digest(recheck.claims.keys().map(String::as_str))
+            && latest != identity.claims().rechecked_digest(recheck)
         {
             return Err(Denial::Ended(Ending::Superseded).into());
         }

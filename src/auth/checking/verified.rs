@@ -64,7 +64,7 @@ impl Verified {
             return Err(TokenError::Unacceptable("the token is bound (`cnf`) by a method other than DPoP"));
         }
         if let Some(recheck) = policy.as_ref().and_then(|policy| policy.recheck.as_ref()) {
-            presented.rechecked_claims = Some(claims.digest(recheck.claims.keys().map(String::as_str)));
+            presented.rechecked_claims = Some(claims.rechecked_digest(recheck));
         }
         Ok(Self {
             user: StoreKey::user(&subject),

@@ -50,12 +50,16 @@ impl Auth {
         // A replay must not end the sessions that the user has opened since.
         let receipt = StoreKey::of("logout", Id::of(&[jwt.signed.as_bytes()]));
         if self.node.store.read::<Alias>(&receipt).await?.ended_at.is_some() {
+            self.count_logout(issuer, "repeated");
             return Ok(());
         }
         let (sid, sub) = (claims.text("sid"), claims.text("sub"));
+        let sub = sub.filter(|_| sid.is_none() || issuer.config.logout_ends == LogoutEnds::User);
+        let mut is_matched = false;
         if let Some(sid) = &sid {
             let id = provider_id(claims, "sid", sid);
             let (users, until) = self.end_alias(id).await?;
+            is_matched |= !users.is_empty();
             for user in users {
                 self.change(&user, Write::Revocation, Via::Provider, |change| {
                     change.end_login(Link::Sid(id), until - now)
@@ -63,19 +67,29 @@ impl Auth {
                 .await?;
             }
         }
-        if let Some(sub) = sub.filter(|_| sid.is_none() || issuer.config.logout_ends == LogoutEnds::User) {
+        if let Some(sub) = &sub {
             let (trust, (mut users, _)) =
-                (&issuer.config.trust, self.end_alias(provider_id(claims, "sub", &sub)).await?);
+                (&issuer.config.trust, self.end_alias(provider_id(claims, "sub", sub)).await?);
+            is_matched |= !users.is_empty();
             let by_name = format!("{}{sub}", trust.subject_prefix);
             if trust.subject_claim == "sub" && !users.contains(&by_name) {
                 users.push(by_name);
             }
             for user in users {
-                self.revoke_user(&user, Via::Provider).await?;
+                is_matched |= self.revoke_user(&user, Via::Provider).await? > 0;
             }
         }
         let handled = |alias: &mut Alias, now| (alias.ended_at, alias.until) = (Some(now), expires_at);
-        Ok(self.node.store.update(&receipt, Write::Revocation, handled).await?)
+        self.node.store.update(&receipt, Write::Revocation, handled).await?;
+        self.count_logout(issuer, if is_matched { "matched" } else { "unmatched" });
+        if !is_matched {
+            log_unmatched(issuer, sub.is_some());
+        }
+        Ok(())
+    }
+
+    fn count_logout(&self, issuer: &IssuerKeys, outcome: &str) {
+        self.node.metrics.backchannel_logouts.with_label_values(&[issuer.config.trust.name.as_str(), outcome]).inc();
     }
 
     pub async fn register_for_logout(&self, token: &Verified) -> Result<(), Refusal> {
@@ -120,6 +134,24 @@ impl Auth {
             (alias.users.clone(), alias.until)
         };
         Ok(self.node.store.update(&StoreKey::of("alias", id), Write::Revocation, end).await?)
+    }
+}
+
+/// The provider is answered 200 either way, so only the log can tell the operator.
+fn log_unmatched(issuer: &IssuerKeys, ends_user: bool) {
+    let issuer = issuer.config.trust.name.as_str();
+    if ends_user {
+        tracing::info!(
+            issuer,
+            "a back-channel logout matched no session; as with logout_ends = \"user\", the earlier tokens of its \
+             `sub` are refused"
+        );
+    } else {
+        tracing::warn!(
+            issuer,
+            "a back-channel logout matched no session, since no token with its `sid` has come here; if this \
+             provider's access tokens have no `sid`, they still pass: set logout_ends = \"user\""
+        );
     }
 }
 

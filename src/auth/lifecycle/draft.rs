@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use crate::auth::checking::verified::{SameKey, Verified};
-use crate::auth::refusal::Refusal;
+use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
 use crate::clock::Millis;
 use crate::config::{DEFAULT_AUDIENCE, DEFAULT_ISSUER, Policy, Trust};
 use crate::session::Grant;
-use crate::token::{Claims, LOGIN_CLAIMS};
+use crate::token::{Claims, LOGIN_CLAIMS, SCOPE_LIMIT_CLAIM};
 
 /// How the holder proved who they are. A successor takes these from the token that earned it, so that no older token
 /// can be turned into one that has stepped up.
@@ -40,6 +40,7 @@ impl<'a> Draft<'a> {
         if let Some(rechecked) = &grant.rechecked_claims {
             claims.apply(rechecked);
         }
+        claims.keep_scope_limit(policy.recheck.as_ref());
         let signing = DraftSigning::Gateway { login_claims: None };
         Self { claims, subject, policy, issuer: grant.issuer.clone(), elevated_at: None, for_upstream: false, signing }
     }
@@ -50,6 +51,7 @@ impl Auth {
         let stamp = token.stamp();
         let mut claims = grant.claims.as_deref().unwrap_or(&token.claims).clone();
         claims.copy_from(&token.claims, &PROOF_CLAIMS);
+        claims.copy_from(&token.claims, &[SCOPE_LIMIT_CLAIM]);
         let is_adopted = stamp.is_none_or(|stamp| stamp.login_claims.is_some() || stamp.digest.is_some());
         let trust = token.issuer().and_then(|name| self.config.trust_named(name)).filter(|_| is_adopted);
 
@@ -96,6 +98,14 @@ impl Auth {
             claims.set_if_absent("aud", &signing.audience);
         }
     }
+}
+
+/// Whether `wanted` is less than the scope that `claims` grant. More is refused (RFC 6749 section 6).
+pub fn is_narrower_scope(wanted: &[String], claims: &Claims) -> Result<bool, Refusal> {
+    if !wanted.iter().all(|scope| claims.has_scope(scope)) {
+        return Err(Reason::InvalidScope.because("`scope` asks for more than was granted"));
+    }
+    Ok(!wanted.is_empty() && claims.has_scope_beyond(wanted))
 }
 
 /// Under the gateway's `iss`, only the prefix keeps two issuers' users of the same id apart.

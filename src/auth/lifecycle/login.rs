@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::draft::{Draft, prefix_subject};
+use super::draft::{Draft, is_narrower_scope, prefix_subject};
 use super::successor::Issued;
 use super::via::Via;
 use crate::auth::checking::client::Client;
@@ -62,12 +62,20 @@ impl Auth {
     }
 
     /// RFC 8693. The session keeps the token's claims, `auth_time` included: an exchange is no new login.
+    /// A `scope` that is not empty limits the whole session.
     pub async fn exchange(
         &self,
         token: &Verified,
         policy: &Arc<Policy>,
+        scope: &[String],
         client: &Client<'_>,
     ) -> Result<Issued, Refusal> {
+        let mut claims = token.claims.clone();
+        if is_narrower_scope(scope, &claims)? {
+            claims.limit_scope(scope);
+            // Cut before they are stored, so that a node of an earlier release gives no more either.
+            claims.keep_scope_limit(None);
+        }
         let dpop_key =
             if policy.dpop != Dpop::Off || token.bound_to.is_some() { self.proven_key(client).await? } else { None };
         if token.bound_to.is_some() && token.bound_to != dpop_key {
@@ -75,7 +83,6 @@ impl Auth {
         }
         let claimed = token.claimed_device_type();
         let client = Client { device_type: claimed.as_deref().or(client.device_type), proof: None, ..client.clone() };
-        let mut claims = token.claims.clone();
         if let Some(trust) = token.trust() {
             prefix_subject(&mut claims, trust, &token.subject);
         }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::draft::Draft;
+use super::draft::{Draft, is_narrower_scope};
 use super::labels::RefreshKind;
 use super::successor::Issued;
 use crate::auth::checking::client::Client;
@@ -37,12 +37,13 @@ impl Auth {
         self.sign_access(&self.draft_successor(&token, &grant)?, grant).map(Arc::new)
     }
 
-    pub async fn refresh(&self, text: &str, client: &Client<'_>) -> Result<Issued, Refusal> {
+    /// A `scope` that is not empty limits this access token alone (RFC 6749 section 6).
+    pub async fn refresh(&self, text: &str, scope: &[String], client: &Client<'_>) -> Result<Issued, Refusal> {
         // Until the record has been read, the policy is not known.
         let mut policy_name = "unknown";
         let (subject, outcome) = match self.open_refresh_token(text).await {
             Ok(token) => {
-                let outcome = self.rotate(&token, client, &mut policy_name).await;
+                let outcome = self.rotate(&token, scope, client, &mut policy_name).await;
                 (token.subject, outcome)
             }
             Err(refusal) => (String::new(), Err(refusal)),
@@ -66,6 +67,7 @@ impl Auth {
     async fn rotate<'a>(
         &'a self,
         token: &RefreshToken,
+        scope: &[String],
         client: &Client<'_>,
         policy_name: &mut &'a str,
     ) -> Result<(Issued, Vec<Event>), Refusal> {
@@ -84,14 +86,28 @@ impl Auth {
             if self.has_lost_issuer(session) {
                 return Err(Denial::Ended(Ending::Revoked));
             }
-            Ok((change.refresh(&refresh, policy)?, policy))
+            // Judged before the rotation, so that a refusal leaves the refresh token unused.
+            let is_narrower = if scope.is_empty() {
+                Ok(false)
+            } else {
+                let claims = session.claims.as_deref().cloned().unwrap_or_default();
+                is_narrower_scope(scope, &Draft::new(&token.subject, claims, policy, &session.grant()).claims)
+            };
+            Ok(match is_narrower {
+                Ok(is_narrower) => Ok((change.refresh(&refresh, policy)?, policy, is_narrower)),
+                Err(refusal) => Err(refusal),
+            })
         });
-        let ((grant, policy), events) = rotated.await?;
+        let (outcome, events) = rotated.await?;
+        let (grant, policy, is_narrower) = outcome?;
         // Another node may have rotated under a key that this one has yet to load.
         if let Some(key) = &grant.key {
             let _ = self.own_key(key).await;
         }
-        let claims = grant.claims.as_deref().cloned().unwrap_or_default();
+        let mut claims = grant.claims.as_deref().cloned().unwrap_or_default();
+        if is_narrower {
+            claims.limit_scope(scope);
+        }
         Ok((self.sign_both(&Draft::new(&token.subject, claims, policy, &grant), grant)?, events))
     }
 }

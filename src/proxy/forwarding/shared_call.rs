@@ -6,8 +6,9 @@ use http::request::Parts;
 use http::{HeaderName, HeaderValue, StatusCode};
 
 use crate::api::Reply;
-use crate::auth::{Reason, Refusal};
+use crate::auth::{ProofRequest, Reason, Refusal};
 use crate::clock;
+use crate::config::UpstreamServer;
 use crate::issuer::{SharedAnswer, SharingError};
 use crate::proxy::request_state::RequestState;
 use crate::token::{Claims, Proof, base64url, from_base64url};
@@ -60,7 +61,7 @@ fn credentials(request: &Parts, body: &[u8], refresh_token: Option<&str>, state:
     }
     // Every DPoP proof differs. What the provider goes by is its key.
     let dpop_key = match incoming.client().proof {
-        Some(sent) => Some(Proof::verify(sent.proof, sent.method, &sent.url, None, clock::now()).ok()?.thumbprint),
+        Some(sent) => Some(proven_key(&sent, request, state)?),
         None => None,
     };
     let target = (&state.group()?.name, request.uri.path(), request.uri.query());
@@ -71,6 +72,27 @@ fn credentials(request: &Parts, body: &[u8], refresh_token: Option<&str>, state:
         serde_json::to_writer(&mut credentials, &(request.method.as_str(), refresh_token)).ok()?;
     }
     Some(credentials)
+}
+
+/// A proof that was made for any other URL gets no shared answer: whoever it was sent to could replay it here.
+fn proven_key(sent: &ProofRequest<'_>, request: &Parts, state: &RequestState) -> Option<String> {
+    let (upstream, route) = (&state.group()?.config, &state.entry()?.route);
+    let segments = if route.strip_prefix && route.path != "/" { route.path.matches('/').count() } else { 0 };
+    let path = request.uri.path();
+    let path = path.match_indices('/').nth(segments).map_or("/", |(index, _)| &path[index..]);
+    let hosts = upstream.host.as_deref().into_iter().chain(upstream.servers.iter().map(UpstreamServer::address));
+    // A provider that is reached over plain HTTP may still be https to its clients.
+    let schemes = if upstream.tls { &["https"][..] } else { &["https", "http"] };
+    let of_provider = hosts.flat_map(|host| schemes.iter().map(move |scheme| format!("{scheme}://{host}{path}")));
+    let urls: Vec<String> = of_provider.chain([sent.url.clone()]).collect();
+    match Proof::verify_for_any(sent.proof, sent.method, &urls, None, clock::now()) {
+        Ok(proof) => Some(proof.thumbprint),
+        Err(cause) => {
+            state.active.auth.node.metrics.relayed.with_label_values(&["proof_refused"]).inc();
+            tracing::debug!(%cause, "a refresh goes to the provider unshared, because of its DPoP proof");
+            None
+        }
+    }
 }
 
 /// Sorted by name only: with a repeated name, the order of its values may matter to the provider.
