@@ -368,3 +368,19 @@ async fn with_a_url_as_signing_issuer_the_metadata_names_the_tokens_iss() {
     assert_eq!(claims_of(&gateway.session("ann").await.access)["iss"], metadata.field("issuer"));
     assert_eq!(metadata.field("jwks_uri"), format!("{}/.well-known/jwks.json", metadata.field("issuer")));
 }
+
+#[tokio::test]
+async fn neither_a_step_up_nor_a_renewal_widens_a_narrowed_token() {
+    let site = Site::new().await;
+    let config = "issuers.idp.exchange = ['app', 'default']
+        routes = [{ path = '/', upstream = 'app', grants_step_up = true }]";
+    let gateway = site.start(&merge(&[SCOPED, config])).await;
+    let theirs = foreign("ann", json!({ "scope": "read admin" }));
+    let whole = exchange_with(&gateway, &theirs, &[]).await.tokens();
+    let narrow = refresh_with(&gateway, &whole.refresh, &[("scope", "read")]).await.tokens().access;
+    let elevated = gateway.api(&narrow).answered_with("X-Auth-Step-Up: sms").await.ok().new_token().unwrap();
+    assert_eq!(claims_of(&elevated)["scope"], "read");
+
+    let sliding = exchange_with(&gateway, &theirs, &[("policy", "default"), ("scope", "read")]).await.tokens();
+    assert_eq!(claims_of(&gateway.renew(&sliding.access).await.tokens().access)["scope"], "read");
+}
