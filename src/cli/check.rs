@@ -55,6 +55,9 @@ pub async fn run(config: Config, connect: bool) -> Result<(), Failure> {
         for key in issuer.skipped_keys().iter().take(MAX_SKIPPED_LINES) {
             say(format_args!("note    {name}: {key}"));
         }
+        if let Some(warning) = issuer.discovery_warning() {
+            complain(format_args!("warning: {name}: {warning}"));
+        }
     }
     if let Some(center) = &prepared.peers.center {
         let remedy =

@@ -11,9 +11,7 @@ use super::output::{printable, say};
 use super::runtime::start_runtime;
 use super::sample_token::{KeySource, Sample};
 use super::token_argument::read_token;
-use crate::auth::Auth;
 use crate::config::{Config, Source, quoted};
-use crate::token::Id;
 
 #[derive(Args)]
 pub struct Options {

@@ -12,7 +12,7 @@ use crate::clock;
 use crate::config::{Algorithm, Config, Source, is_variable_name, quoted};
 use crate::issuer::{IssuerKeys, Verdict};
 use crate::telemetry::Metrics;
-use crate::token::{Id, Jwt};
+use crate::token::Jwt;
 
 const ALLOW_WEAK_SECRET: &str = "allow_weak_secret = true";
 const NOT_WRITTEN: &str = "nothing was written; docs/tokens.md lists the settings for each kind of token";

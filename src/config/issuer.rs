@@ -90,7 +90,7 @@ impl Issuer {
                 return Err(at.problem("an issuer needs one source of keys", remedy));
             }
         }
-        if self.audience.is_empty() {
+        if self.audience.is_empty() && !self.claims.contains_key("client_id") {
             checker.warnings.push(at.problem(
                 "without `audience`, a token that this provider made for any other application is accepted",
                 "set `audience` to the name that the provider has for your API",

@@ -88,7 +88,8 @@ impl RouteTable {
             Some(other) => other == index || chosen.route.is_as_strict_as(&self.entries[other].route),
             None => false,
         };
-        let overrides = METHOD_OVERRIDES.iter().filter(|_| self.has_methods).flat_map(|name| headers.get_all(*name));
+        let fields = self.has_methods.then_some(headers).into_iter().flatten();
+        let overrides = fields.filter(|(name, _)| is_method_override(name.as_str())).map(|(_, value)| value);
         for method in overrides.filter_map(|method| method.to_str().ok()).chain([method]) {
             for reading in others.iter().map(Vec::as_slice).chain([&*primary]) {
                 // Express, ASP.NET and others route without regard to case.
@@ -124,4 +125,9 @@ impl RouteTable {
                 && (route.methods.is_empty() || route.methods.iter().any(|listed| listed.eq_ignore_ascii_case(method)))
         })
     }
+}
+
+/// CGI-style servers read `_` in a header's name as `-`.
+fn is_method_override(name: &str) -> bool {
+    name.contains("method") && METHOD_OVERRIDES.contains(&name.replace('_', "-").as_str())
 }

@@ -72,14 +72,6 @@ impl App {
     }
 }
 
-/// The first config after `heading`.
-fn config_in(page: &str, heading: &str) -> String {
-    let text = std::fs::read_to_string(repository().join(page)).unwrap();
-    let (_, section) = text.split_once(&format!("{heading}\n")).unwrap();
-    let (_, block) = section.split_once("```toml\n").unwrap();
-    block.split_once("```").unwrap().0.to_owned()
-}
-
 fn recipe(title: &str) -> String {
     config_in("docs/login-systems.md", &format!("### {title}"))
 }

@@ -277,3 +277,81 @@ async fn check_warns_of_a_hidden_route_and_of_renewal_with_no_recheck() {
     site.configure(&APP.replace(", adopt = 'default', renew = 'same-key'", ""));
     site.run(&["check"]).await.failed().saying("no issuer's tokens are adopted");
 }
+
+#[tokio::test]
+async fn a_field_that_every_client_sends_gets_nobody_anothers_answer() {
+    let site = Site::new().await;
+    site.app.answer("/login/refresh", |seen| {
+        let user = seen.headers.get("cookie").map(|cookie| cookie.to_str().unwrap().replace("rt=the-token-of-", ""));
+        user.map_or(Stub::text(401, ""), |user| Stub::json(json!({ "access": foreign(&user, json!({})) })))
+    });
+    for route in ["observe = 'refresh'", "refresh_relay = true"] {
+        let gateway = site.start(&APP.replace("observe = 'refresh'", route)).await;
+        for (index, filler) in [json!(null), json!("null"), json!("stored-in-an-httponly-cookie")].iter().enumerate() {
+            let refresh = || gateway.post("/login/refresh").json(json!({ "refreshToken": filler }));
+            for user in ["ann", "bob"].map(|name| format!("{name}{index}{}", route.len())) {
+                let reply = refresh().header("cookie", &format!("rt=the-token-of-{user}")).await.ok();
+                assert_eq!(claims_of(&reply.field("access"))["sub"], user);
+            }
+            refresh().await.is(401);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_refresh_token_is_told_in_a_nested_object_and_in_a_cookie_under_a_second_secret() {
+    let site = app_on(Store::Sqlite).await;
+    let gateway = site.start(APP).await;
+    let second_secret = sign_hmac("HS256", aws_lc_rs::hmac::HMAC_SHA256, b"another", &json!({ "sub": "ann" }));
+    let access = [0, 1].map(|_| foreign("ann", json!({})));
+    let opaque = "a-nested-refresh-token";
+    let replies = [
+        (
+            Stub::json(json!({ "accessToken": access[0] })).header(&format!("Set-Cookie: jwt={second_secret}")),
+            &*second_secret,
+        ),
+        (Stub::json(json!({ "access": { "token": access[1] }, "refresh": { "token": opaque } })), opaque),
+    ];
+    for ((reply, refresh_token), access) in replies.into_iter().zip(&access) {
+        site.app.stub("/login", reply);
+        log_in(&gateway, "web").await;
+        let refreshed = refresh(&gateway, refresh_token).await.ok().field("access");
+        assert_eq!(session_of(&gateway, &refreshed).await, session_of(&gateway, access).await);
+        // From a sibling site, which the app trusts.
+        let logout = gateway.post("/auth/logout").header("cookie", &format!("jwt={refresh_token}"));
+        logout.header("sec-fetch-site", "same-site").await.ok();
+        gateway.api(access).await.refused(401, "session_revoked");
+    }
+}
+
+#[tokio::test]
+async fn nothing_that_one_user_sends_ends_anothers_session() {
+    let site = Site::new().await;
+    let gateway = site.start(APP).await;
+    let refresh_of = |user: &str| json!({ "value": format!("the-refresh-token-of-{user}"), "type": "opaque", "kind": "the-same-for-every-user" });
+    let log_in_as = async |user: &str| {
+        site.app.stub("/login", Stub::json(json!({ "access": foreign(user, json!({})), "refresh": refresh_of(user) })));
+        log_in(&gateway, "web").await.field("access")
+    };
+    let (ann, bob_before, bob) = (log_in_as("ann").await, log_in_as("bob").await, log_in_as("bob").await);
+    site.app.stub("/password", Stub::json(json!({ "code": 200 })));
+    for path in ["/password", "/reset"] {
+        gateway.post(path).header("x-auth-token", &bob_before).bearer(&ann).await.ok();
+    }
+    gateway.api(&ann).await.refused(401, "session_revoked");
+    gateway.post("/auth/logout").json(json!({ "refresh": refresh_of("ann") })).await.ok();
+    gateway.api(&bob).await.ok();
+}
+
+#[tokio::test]
+async fn a_signed_refresh_token_from_before_the_gateway_logs_its_own_login_out() {
+    let site = Site::new().await;
+    let gateway = site.start(APP).await;
+    let [web, phone] = [900, 600].map(|age| foreign("ann", json!({ "iat": now() - age })));
+    gateway.api(&web).header("x-device-type", "web").await.ok();
+    gateway.api(&phone).header("x-device-type", "mobile").await.ok();
+    let refresh = foreign("ann", json!({ "token_type": "refresh", "iat": claims_of(&web)["iat"] }));
+    gateway.post("/auth/logout").json(json!({ "refresh": refresh })).await.ok();
+    gateway.api(&web).await.refused(401, "session_revoked");
+    gateway.api(&phone).await.ok();
+}

@@ -176,12 +176,16 @@ async fn an_odd_answer_about_one_user_pauses_nobody_elses_recheck() {
     let gateway = site
         .start(&merge(&[ASKING, "policies.default.recheck = { breaker_failures = 2, breaker_pause = '1m' }"]))
         .await;
-    site.app.stub("/me", Stub::text(400, "Inactive user"));
-    for _ in 0..3 {
-        gateway.renew(&admin_token("disabled", 0, 1800)).await.refused(503, "recheck_unavailable");
+    let broken = admin_token("broken", 0, 1800);
+    let disabled = ["one", "two", "three"].map(|user| admin_token(user, 0, 1800));
+    for (status, tokens) in [(400, disabled), (500, [(); 3].map(|()| broken.clone()))] {
+        site.app.stub("/me", Stub::text(status, "Not this user"));
+        for token in tokens {
+            gateway.renew(&token).await.refused(503, "recheck_unavailable");
+        }
+        site.app.stub("/me", says("admin"));
+        gateway.renew(&admin_token(&status.to_string(), 0, 1800)).await.ok();
     }
-    site.app.stub("/me", says("admin"));
-    gateway.renew(&admin_token("ann", 0, 1800)).await.ok();
 }
 
 #[tokio::test]

@@ -5,7 +5,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use pingora_http::RequestHeader;
 
 use super::caller::{authorise, identify};
-use crate::api::{self, Carrier, Incoming, Reply};
+use crate::api::{self, Carrier, Incoming, Reply, point_to_metadata};
 use crate::auth::{Purpose, Reason, Refusal};
 use crate::config::{AuthMode, Config, ForwardAuth};
 use crate::proxy::request_state::{RequestState, Target};
@@ -44,16 +44,19 @@ async fn decide(request: &RequestHeader, state: &mut RequestState) -> Result<Rep
     let entry = route.map(|(_, entry)| entry);
 
     // Unless the operator has named the proxy, the description may be the client's own, and can only add rules.
+    let challenge = |refusal| match entry {
+        Some(entry) => point_to_metadata(refusal, &entry.route, &asked),
+        None => refusal,
+    };
     let caller = match entry.filter(|entry| proxy.is_some() || entry.route.auth == AuthMode::Required) {
-        Some(entry) => identify(&asked, entry, &state.source).await?,
+        Some(entry) => identify(&asked, entry, &state.source).await.map_err(challenge)?,
         None => {
             Some(asked.authenticate(Purpose { renews_inline: true, route: entry.map(|entry| &entry.route) }).await?)
         }
     };
+    let authorised = entry.map_or(Ok(()), |entry| authorise(caller.as_ref(), entry, config).map_err(challenge));
     state.caller = caller;
-    if let Some(entry) = entry {
-        authorise(state.caller.as_ref(), entry, config)?;
-    }
+    authorised?;
 
     let mut reply = api::empty(StatusCode::OK);
     let headers = reply.headers_mut();
@@ -175,6 +178,7 @@ fn original_request<'a>(own: &Incoming<'a>, proxy: Option<ForwardAuth>) -> Resul
     Ok(Some(Incoming {
         method: method.unwrap_or(own.method),
         path: target.split('?').next().unwrap_or_default(),
+        query: target.split_once('?').map_or("", |(_, query)| query),
         host: host.map_or(own.host, |host| host.to_str().unwrap_or("?")),
         https: own.header("x-forwarded-proto").map_or(own.https, |scheme| scheme == "https"),
         ..*own

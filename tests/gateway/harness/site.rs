@@ -118,3 +118,11 @@ pub fn merge(texts: &[&str]) -> String {
     texts.iter().for_each(|text| join(&mut merged, text.parse().unwrap()));
     merged.to_string()
 }
+
+/// The first config after `heading`.
+pub fn config_in(page: &str, heading: &str) -> String {
+    let text = std::fs::read_to_string(super::repository().join(page)).unwrap();
+    let (_, section) = text.split_once(&format!("{heading}\n")).unwrap();
+    let (_, block) = section.split_once("```toml\n").unwrap();
+    block.split_once("```").unwrap().0.to_owned()
+}

@@ -107,3 +107,42 @@ fn sign(header: &Value, payload: &str, key: &EncodingKey) -> String {
 fn segment(token: &str, index: usize) -> Value {
     serde_json::from_slice(&URL_SAFE_NO_PAD.decode(token.split('.').nth(index).unwrap()).unwrap()).unwrap()
 }
+
+/// A token as an app with its own secret and algorithm would sign it. `name` is what its header says.
+pub fn sign_hmac(name: &str, algorithm: aws_lc_rs::hmac::Algorithm, secret: &[u8], claims: &Value) -> String {
+    let signed =
+        [json!({ "alg": name }), claims.clone()].map(|part| URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
+    let tag = aws_lc_rs::hmac::sign(&aws_lc_rs::hmac::Key::new(algorithm, secret), signed.as_bytes());
+    format!("{signed}.{}", URL_SAFE_NO_PAD.encode(tag))
+}
+
+/// An RSA key of a provider, with a certificate for it.
+pub struct RsaKey(rcgen::KeyPair);
+
+impl RsaKey {
+    pub fn new() -> Self {
+        Self(rcgen::KeyPair::generate_for(&rcgen::PKCS_RSA_SHA256).unwrap())
+    }
+
+    fn encoding_key(&self) -> EncodingKey {
+        use aws_lc_rs::signature::KeyPair;
+        // PKCS#8 wraps the PKCS#1 key in a header of 26 bytes.
+        let der = self.0.serialize_der();
+        assert_eq!(aws_lc_rs::rsa::KeyPair::from_der(&der[26..]).unwrap().public_key().modulus_len(), 256);
+        EncodingKey::from_rsa_der(&der[26..])
+    }
+
+    pub fn certificate(&self) -> String {
+        rcgen::CertificateParams::default().self_signed(&self.0).unwrap().pem()
+    }
+
+    pub fn jwk(&self, kid: &str) -> Value {
+        let jwk = jsonwebtoken::jwk::Jwk::from_encoding_key(&self.encoding_key(), jsonwebtoken::Algorithm::RS256);
+        let jwk = serde_json::to_value(jwk.unwrap()).unwrap();
+        json!({ "kty": "RSA", "kid": kid, "n": jwk["n"], "e": jwk["e"] })
+    }
+
+    pub fn token(&self, algorithm: &str, kid: &str, subject: &str, more: Value) -> String {
+        sign(&json!({ "alg": algorithm, "kid": kid }), &usual_claims(subject, more).to_string(), &self.encoding_key())
+    }
+}
