@@ -184,7 +184,7 @@ impl Store {
         let result = tokio::time::timeout(self.timeout, work).await.unwrap_or_else(|_| Err(timed_out()));
         if let Err(error) = &result {
             self.metrics.store_operations.with_label_values(&["any", "error"]).inc();
-            if matches!(error, StoreError::Unavailable(_)) {
+            if matches!(error, StoreError::Unavailable(_) | StoreError::Unconfirmed(_)) {
                 self.metrics.store_up.set(0);
             }
             if self.log.allows() {

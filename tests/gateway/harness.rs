@@ -19,10 +19,12 @@ pub use gateway::{ADMIN_TOKEN, Gateway, Tokens};
 pub use link::{Link, Mode};
 pub use program::{Output, Program, command, nginx, node, python, repository, run, tokenward};
 pub use service::{Service, Stub};
-pub use site::{Site, Store, merge};
+pub use site::{Site, Store, config_in, merge};
 pub use socket::{echo, ends, socket, try_socket};
 pub use tls::Authority;
-pub use tokens::{LEGACY, SECRET, SigningKey, aged, claims_of, foreign, header_of, now, sign_text, until_second};
+pub use tokens::{
+    LEGACY, RsaKey, SECRET, SigningKey, aged, claims_of, foreign, header_of, now, sign_hmac, sign_text, until_second,
+};
 
 /// Long, so that a busy machine fails no test. No test waits this long when all is well.
 pub const PATIENCE: Duration = Duration::from_secs(30);

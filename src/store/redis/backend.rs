@@ -133,10 +133,7 @@ impl Backend for Redis {
             (Value::Int(0), _) => Ok(false),
             (Value::Int(1), None) => Ok(true),
             (Value::Int(1), Some(Value::Int(replicas))) if replicas >= self.replicas.into() => Ok(true),
-            (Value::Int(1), _) => Err(StoreError::Unavailable(format!(
-                "fewer replicas than store.wait_for_replicas ({}) confirmed the write",
-                self.replicas
-            ))),
+            (Value::Int(1), _) => Err(StoreError::Unconfirmed(self.replicas)),
             _ => Err(StoreError::Unavailable("Redis gave an answer that the script cannot give".to_owned())),
         }
     }
