@@ -79,7 +79,9 @@ paths:
               schema:
                 type: object
                 required: [sessions]
-                properties: { sessions: { type: array, items: { $ref: "#/components/schemas/Session" } } }
+                properties:
+                  sessions: { type: array, items: { $ref: "#/components/schemas/Session" } }
+                  suspension: { $ref: "#/components/schemas/Suspension" }
         default: *refused
   /auth/sessions/{id}:
     delete:
@@ -166,6 +168,51 @@ paths:
                 claims: { type: object }
                 dpop_jkt: { type: string, description: The key's thumbprint; needed by a policy with `dpop` }
       responses: *tokens
+  /v1/sessions/revoke:
+    servers: *admin
+    post:
+      summary: End every session and token of an issuer, a policy or everyone
+      security: *operator
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              properties: { issuer: { type: string }, policy: { type: string }, all: { type: boolean } }
+      responses:
+        "200":
+          description: All that began up to this time has ended
+          content: { application/json: { schema: { type: object, required: [revoked_up_to], properties: { revoked_up_to: { type: string } } } } }
+        default: *refused
+  /v1/users:
+    servers: *admin
+    get:
+      summary: One page of the users who have a live session
+      security: *operator
+      parameters: [{ name: cursor, in: query, description: The `next` of the page before, schema: { type: string } }]
+      responses:
+        "200":
+          description: A page, which may be empty even if another follows
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [users, next]
+                properties:
+                  next: { type: [string, "null"] }
+                  users:
+                    type: array
+                    items:
+                      type: object
+                      required: [subject, sessions]
+                      properties:
+                        subject: { type: string }
+                        sessions: { type: integer }
+                        device_types: { type: array, items: { type: string } }
+                        last_active_at: { type: string }
+        default: *refused
   /v1/users/{subject}/sessions:
     servers: *admin
     parameters: [&subject { name: subject, in: path, required: true, schema: { type: string } }]
@@ -188,6 +235,31 @@ paths:
       security: *operator
       parameters: [*subject, *id]
       responses: *done
+  /v1/users/{subject}/suspension:
+    servers: *admin
+    parameters: [*subject]
+    put:
+      summary: End a user's sessions, and refuse their tokens and logins
+      security: *operator
+      requestBody:
+        content:
+          application/json:
+            schema: { type: object, properties: { for: { type: string, description: "Such as 1h; without it, until the user is resumed" } } }
+      responses:
+        "200":
+          description: How many sessions there were, and when the suspension ends
+          content:
+            application/json:
+              schema: { type: object, required: [revoked, suspension], properties: { revoked: { type: integer }, suspension: { $ref: "#/components/schemas/Suspension" } } }
+        default: *refused
+    delete:
+      summary: Let a suspended user log in again
+      security: *operator
+      responses:
+        "200":
+          description: Whether the user was suspended
+          content: { application/json: { schema: { type: object, required: [was_suspended], properties: { was_suspended: { type: boolean } } } } }
+        default: *refused
   /v1/users/{subject}/recheck:
     servers: *admin
     post:
@@ -301,6 +373,7 @@ components:
         last_refreshed_at: &maybe-time { type: [string, "null"], format: date-time }
         refreshes: { type: integer }
         expires_at: *time
+    Suspension: { type: object, required: [until], properties: { until: { type: [string, "null"] } } }
     Finding:
       type: object
       required: [accepted, description, genuine]

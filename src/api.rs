@@ -2,6 +2,7 @@
 
 mod account;
 mod admin;
+mod admin_users;
 mod carriers;
 mod cookies;
 mod health;
@@ -15,7 +16,7 @@ mod views;
 pub mod web;
 
 pub use admin::admin;
-pub use carriers::{Carrier, join_scheme, query_with_token, subprotocols_with_token};
+pub use carriers::{Carrier, has_unchecked_token, join_scheme, query_with_token, subprotocols_with_token};
 #[cfg(any(fuzzing, test))]
 pub use cookies::cookie_values;
 pub use cookies::{cookie_pairs, token_headers};

@@ -8,6 +8,7 @@ mod data_dir;
 mod demo;
 mod failure;
 mod init;
+mod known_store;
 mod last_terms;
 mod output;
 mod reload;
@@ -17,5 +18,6 @@ mod serve;
 mod sockets;
 mod token_argument;
 mod upgrade;
+mod user_commands;
 
 pub use commands::run;

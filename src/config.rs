@@ -48,7 +48,6 @@ pub use file::Config;
 pub use issuer::{Issuer, LogoutEnds};
 pub use limits::Limits;
 pub use observe::{Observe, TokenFields};
-pub use placeholder::is_variable_name;
 pub use policy::{Dpop, OnConflict, Policies, Policy, Scheme, Transport};
 pub use problem::{At, ConfigError, Problem};
 pub use quoting::quoted;

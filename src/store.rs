@@ -5,6 +5,7 @@ mod cache;
 mod client;
 mod document;
 mod error;
+mod fleet_copies;
 mod key;
 mod lease;
 mod redis;
@@ -17,6 +18,7 @@ pub use document::Document;
 #[cfg(any(fuzzing, test))]
 pub use document::decode_body;
 pub use error::StoreError;
+pub use fleet_copies::FleetCopies;
 pub use key::StoreKey;
 pub use lease::{Leases, pause_before_retry};
 

@@ -5,6 +5,7 @@ mod logs;
 mod metrics;
 mod redaction;
 mod refreshers;
+mod store_up;
 
 pub use causes::with_causes;
 pub use logs::{ACCESS, AUDIT, Throttle, start_logging};

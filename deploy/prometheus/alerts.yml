@@ -18,7 +18,12 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: The store does not answer, and requests get 503.
+          summary: The store does not answer or takes no writes, and requests get 503.
+      - alert: TokenwardStoreLostData
+        expr: time() - tokenward_store_lost_timestamp_seconds < 3600 and tokenward_store_lost_timestamp_seconds > 0
+        labels: { severity: critical }
+        annotations:
+          summary: The store has lost or evicted data. Users must log in again, and suspensions may be gone.
       - alert: TokenwardFeedDown
         expr: tokenward_feed_up == 0
         for: 1m

@@ -34,7 +34,19 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical }
             exp_annotations:
-              summary: The store does not answer, and requests get 503.
+              summary: The store does not answer or takes no writes, and requests get 503.
+  - interval: 1m
+    input_series:
+      - { series: 'tokenward_store_lost_timestamp_seconds', values: 0 0 120x70 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: TokenwardStoreLostData, exp_alerts: [] }
+      - eval_time: 3m
+        alertname: TokenwardStoreLostData
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations:
+              summary: The store has lost or evicted data. Users must log in again, and suspensions may be gone.
+      - { eval_time: 65m, alertname: TokenwardStoreLostData, exp_alerts: [] }
   - interval: 1m
     input_series:
       - { series: 'tokenward_feed_up', values: 1 0 1 1 0x5 }

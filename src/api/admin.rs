@@ -9,6 +9,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::account::end_one_session;
+use super::admin_users::{list_sessions, list_users, resume_user, revoke_many, suspend_user};
 use super::carriers::split_scheme;
 use super::params::Params;
 use super::reply::{self, Reply, wrong_method};
@@ -45,9 +46,11 @@ async fn route(auth: &Arc<Auth>, request: &Parts, body: &[u8], request_id: &str)
 
     match (request.method.as_str(), segments.as_slice()) {
         ("POST", ["v1", "sessions"]) => open_session(auth, &params).await,
-        ("GET", ["v1", "users", subject, "sessions"]) => {
-            ok(json!({ "sessions": auth.sessions(subject).await?.iter().map(session_view).collect::<Vec<_>>() }))
-        }
+        ("POST", ["v1", "sessions", "revoke"]) => revoke_many(auth, &params).await,
+        ("GET", ["v1", "users"]) => list_users(auth, &query).await,
+        ("GET", ["v1", "users", subject, "sessions"]) => list_sessions(auth, subject).await,
+        ("PUT", ["v1", "users", subject, "suspension"]) => suspend_user(auth, subject, &params).await,
+        ("DELETE", ["v1", "users", subject, "suspension"]) => resume_user(auth, subject).await,
         ("DELETE", ["v1", "users", subject, "sessions"]) => {
             ok(json!({ "revoked": auth.revoke_user(subject, Via::Admin).await? }))
         }
@@ -74,13 +77,15 @@ async fn route(auth: &Arc<Auth>, request: &Parts, body: &[u8], request_id: &str)
         (
             _,
             ["v1", "sessions"]
+            | ["v1", "sessions", "revoke"]
             | ["v1", "users", _, "recheck"]
             | ["v1", "tokens", "revoke" | "inspect"]
             | ["v1", "keys", "rotate"],
         ) => Ok(wrong_method("POST", request_id)),
         (_, ["v1", "users", _, "sessions"]) => Ok(wrong_method("GET, DELETE", request_id)),
         (_, ["v1", "users", _, "sessions", _] | ["v1", "keys", _]) => Ok(wrong_method("DELETE", request_id)),
-        (_, ["v1", "keys" | "refreshers"]) => Ok(wrong_method("GET", request_id)),
+        (_, ["v1", "users", _, "suspension"]) => Ok(wrong_method("PUT, DELETE", request_id)),
+        (_, ["v1", "keys" | "refreshers" | "users"]) => Ok(wrong_method("GET", request_id)),
         _ => Err(Reason::NotFound.because("there is no such endpoint")),
     }
 }

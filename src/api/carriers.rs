@@ -5,6 +5,8 @@ use std::borrow::Cow;
 use http::HeaderMap;
 use http::header::SEC_WEBSOCKET_PROTOCOL;
 
+use crate::config::Route;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Carrier {
     /// `Authorization`, with one of `tokens.schemes`.
@@ -50,15 +52,30 @@ pub fn query_token<'a>(query: &'a str, name: &str) -> Option<Cow<'a, str>> {
 
 /// The query with `token` as the only value of the parameter `name`. `None` if it has no such parameter.
 pub fn query_with_token(query: &str, name: &str, token: Option<&str>) -> Option<String> {
-    // ASP.NET reads parameters without regard to case, and PHP reads `name[]` as `name`.
-    let is_named = |pair: &&str| {
-        let field = form_urlencoded::parse(pair.as_bytes()).next().map(|(field, _)| field).unwrap_or_default();
-        field.split('[').next().is_some_and(|field| field.eq_ignore_ascii_case(name))
-    };
+    let is_named = |pair: &&str| values_named(pair, name).next().is_some();
     query.split('&').find(is_named)?;
     let checked = token.map(|token| form_urlencoded::Serializer::new(String::new()).append_pair(name, token).finish());
     let pairs: Vec<&str> = query.split('&').filter(|pair| !is_named(pair)).chain(checked.as_deref()).collect();
     Some(pairs.join("&"))
+}
+
+/// Every value that some server would read as the parameter `name`.
+fn values_named<'a>(query: &'a str, name: &str) -> impl Iterator<Item = Cow<'a, str>> {
+    // ASP.NET ignores case. PHP reads `.`, ` ` and `[` as `_`, and `name[]` as `name`. Older servers split at `;` too.
+    let plain = |field: &str| field.trim_start().replace(['.', ' ', '['], "_").to_ascii_lowercase();
+    let name = plain(name);
+    let fields = query.split(';').flat_map(|part| form_urlencoded::parse(part.as_bytes()));
+    let is_named =
+        move |field: &str| plain(field) == name || plain(field.split('[').next().unwrap_or_default()) == name;
+    fields.filter(move |(field, _)| is_named(field)).map(|(_, value)| value)
+}
+
+/// Whether the query or the subprotocols hold a token other than `checked`, where `route` would look for one.
+pub fn has_unchecked_token(route: &Route, query: &str, headers: &HeaderMap, checked: Option<&str>) -> bool {
+    let in_query = route.token_query.iter().flat_map(|name| values_named(query, name));
+    let pairs = subprotocols(headers).zip(subprotocols(headers).skip(1));
+    let in_subprotocols = pairs.filter(|(name, _)| route.token_subprotocol.as_deref() == Some(name));
+    in_query.chain(in_subprotocols.map(|(_, token)| token.into())).any(|token| Some(&*token) != checked)
 }
 
 fn subprotocols(headers: &HeaderMap) -> impl Iterator<Item = &str> {

@@ -17,6 +17,7 @@ pub fn health(auth: &Auth, path: &str, stopping: bool) -> Reply {
         },
         "/metrics" => {
             auth.node.metrics.feed_up.set(auth.node.store.is_feed_alive().into());
+            auth.node.metrics.sessions_active.set(auth.node.active_sessions.count() as i64);
             match auth.node.metrics.render() {
                 Ok(text) => reply::content(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", text),
                 Err(error) => reply::content(StatusCode::INTERNAL_SERVER_ERROR, TEXT, error.to_string()),

@@ -9,6 +9,7 @@ pub mod inline_renewal;
 pub mod issue;
 pub mod labels;
 pub mod login;
+pub mod operator;
 pub mod recheck;
 pub mod recheck_call;
 pub mod record_change;

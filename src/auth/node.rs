@@ -4,16 +4,24 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
+use super::active_sessions::ActiveSessions;
 use super::signing_keys::key_rotation::GeneratedKeys;
 use crate::clock;
 use crate::config::Config;
 use crate::issuer::SharedRefreshes;
-use crate::store::{Leases, Store, StoreError};
+use crate::session::Activity;
+use crate::store::{FleetCopies, Leases, Store, StoreError};
 use crate::telemetry::{Metrics, Refreshers};
+
+const UNWRITTEN_USERS: u64 = 200_000;
 
 pub struct Node {
     pub store: Arc<Store>,
+    pub fleet: FleetCopies,
     pub metrics: Arc<Metrics>,
+    pub active_sessions: ActiveSessions,
+    /// For each user, the activity that the store has refused to take.
+    pub(super) unwritten_activity: quick_cache::sync::Cache<String, Activity>,
     pub refreshers: Refreshers,
     pub shared_refreshes: Arc<SharedRefreshes>,
     pub generated_keys: GeneratedKeys,
@@ -29,6 +37,9 @@ impl Node {
         Ok(Arc::new(Self {
             generated_keys: GeneratedKeys::new(config, store.clone(), metrics.clone()),
             shared_refreshes: Arc::new(SharedRefreshes::new(store.clone(), leases, metrics.clone())),
+            fleet: FleetCopies::new(store.clone(), &config.store),
+            active_sessions: ActiveSessions::new(),
+            unwritten_activity: quick_cache::sync::Cache::with_weighter(16, UNWRITTEN_USERS, quick_cache::UnitWeighter),
             refreshers: Refreshers::new(clock::now()),
             queue: Arc::new(Semaphore::new(config.limits.renewal_queue as usize)),
             workers: Semaphore::new(256),

@@ -34,6 +34,7 @@ pub enum Reason {
     RefreshLimit,
     DeviceMismatch,
     DeviceIdRequired,
+    UserSuspended,
     DeviceLimit,
     SessionLimit,
     DpopInvalid,
@@ -89,6 +90,7 @@ impl Reason {
             Self::RefreshLimit => (Status::UNAUTHORIZED, "invalid_token", "refresh_limit"),
             Self::DeviceMismatch => (Status::UNAUTHORIZED, "invalid_token", "device_mismatch"),
             Self::DeviceIdRequired => (Status::BAD_REQUEST, "invalid_request", "device_id_required"),
+            Self::UserSuspended => (Status::FORBIDDEN, "access_denied", "user_suspended"),
             Self::DeviceLimit => (Status::FORBIDDEN, "access_denied", "device_limit"),
             Self::SessionLimit => (Status::FORBIDDEN, "access_denied", "session_limit"),
             Self::DpopInvalid => (Status::UNAUTHORIZED, "invalid_dpop_proof", "dpop_invalid"),
@@ -178,6 +180,10 @@ impl From<Denial> for Refusal {
                 Ending::RefreshLimit => (Reason::RefreshLimit, "the session reached max_refreshes; log in again"),
                 Ending::Superseded => (Reason::TokenSuperseded, "a newer token has taken this one's place"),
             },
+            Denial::Suspended => (Reason::UserSuspended, "an operator has suspended the user"),
+            Denial::FromBeforeLoss => {
+                (Reason::SessionExpired, "the token is from before the store lost data; log in again")
+            }
             Denial::DeviceMismatch => {
                 (Reason::DeviceMismatch, "X-Device-Id is missing or is not the session's; log in again")
             }

@@ -44,7 +44,13 @@ impl AdminClient {
     }
 
     /// Gives the reply's text, which is JSON.
-    pub async fn call(&self, method: Method, path: &[&str], body: Option<String>) -> Result<String, Failure> {
+    pub async fn call(
+        &self,
+        method: Method,
+        path: &[&str],
+        cursor: Option<&str>,
+        body: Option<String>,
+    ) -> Result<String, Failure> {
         let base = &self.client.endpoint.url;
         let mut url = base.clone();
         // A URL cannot hold these as a segment, and the call would be for another user.
@@ -56,6 +62,9 @@ impl AdminClient {
             .pop_if_empty()
             .push("v1")
             .extend(path);
+        if let Some(cursor) = cursor {
+            url.query_pairs_mut().append_pair("cursor", cursor);
+        }
         let request = self.client.request(method, &url).bearer_auth(&self.token).body(body.unwrap_or_default());
         let reply = self.client.send(request).await.map_err(|cause| {
             let remedy = "start the gateway with `tokenward serve`, or name its admin listener with --admin-url";

@@ -1,4 +1,4 @@
-//! `sessions`, `keys` and `token`: each is one call to the admin API, shown as a table or as JSON.
+//! Commands that are one call to the admin API, shown as a table or as JSON, and of those `keys` and `token`.
 
 use std::path::Path;
 
@@ -13,7 +13,7 @@ use super::output::{cell, fields, printable, say, table};
 use super::token_argument::read_token;
 use crate::token::Claims;
 
-const SESSION_FIELDS: [&str; 7] =
+pub const SESSION_FIELDS: [&str; 7] =
     ["session_id", "policy", "device_type", "logged_in_at", "last_active_at", "refreshes", "expires_at"];
 const KEY_FIELDS: [&str; 6] = ["kid", "algorithm", "state", "source", "signs_from", "verifies_until"];
 
@@ -30,7 +30,7 @@ pub struct Call<A: Action> {
 }
 
 /// The method, the path below `/v1`, and the body.
-type Request<'a> = (Method, Vec<&'a str>, Option<String>);
+pub type Request<'a> = (Method, Vec<&'a str>, Option<String>);
 
 pub trait Action: Subcommand {
     fn request(&self) -> Result<Request<'_>, Failure>;
@@ -40,57 +40,24 @@ pub trait Action: Subcommand {
 impl<A: Action> Call<A> {
     pub(super) async fn run(self, config: &Path) -> Result<(), Failure> {
         let (method, path, body) = self.action.request()?;
-        let text = AdminClient::new(config, self.admin_url)?.call(method, &path, body).await?;
-        let answer: Value = serde_json::from_str(&text)
-            .map_err(|_| Failure::new("the answer is not JSON", "check that the URL is the admin listener's"))?;
-        if self.json {
-            say(&text)
-        } else {
-            self.action.show(&answer, &text)
-        }
-        if answer["accepted"] == false {
-            return Err(Failure(format!("the token is refused: {}", cell(&answer["reason"]))));
-        }
-        Ok(())
-    }
-}
-
-#[derive(Subcommand)]
-pub enum Sessions {
-    /// List a user's live sessions
-    List { subject: String },
-    /// End one session, or with no id every session and foreign token of the user
-    Revoke {
-        subject: String,
-        #[arg(allow_hyphen_values = true)]
-        session_id: Option<String>,
-    },
-    /// Make the user's next request ask the app first, so that a change of role holds at once
-    Recheck { subject: String },
-}
-
-impl Action for Sessions {
-    fn request(&self) -> Result<Request<'_>, Failure> {
-        Ok(match self {
-            Self::List { subject } => (Method::GET, vec!["users", subject, "sessions"], None),
-            Self::Recheck { subject } => (Method::POST, vec!["users", subject, "recheck"], None),
-            Self::Revoke { subject, session_id } => (
-                Method::DELETE,
-                ["users", subject, "sessions"].into_iter().chain(session_id.as_deref()).collect(),
-                None,
-            ),
-        })
-    }
-
-    fn show(&self, answer: &Value, _: &str) {
-        match self {
-            Self::List { .. } if answer["sessions"] == json!([]) => say("The user has no live session."),
-            Self::List { .. } => table(&answer["sessions"], &SESSION_FIELDS),
-            Self::Recheck { .. } if answer["sessions"] == 0 => {
-                say("The user has no live session under a policy with `recheck`.")
+        let client = AdminClient::new(config, self.admin_url)?;
+        let (mut cursor, mut has_shown) = (None, false);
+        loop {
+            let text = client.call(method.clone(), &path, cursor.as_deref(), body.clone()).await?;
+            let answer: Value = serde_json::from_str(&text)
+                .map_err(|_| Failure::new("the answer is not JSON", "check that the URL is the admin listener's"))?;
+            cursor = answer["next"].as_str().map(str::to_owned);
+            let is_empty_page = answer["users"] == json!([]) && (cursor.is_some() || has_shown);
+            if !is_empty_page {
+                has_shown = true;
+                if self.json { say(&text) } else { self.action.show(&answer, &text) }
             }
-            Self::Recheck { .. } => say(format_args!("Sessions to recheck: {}", answer["sessions"])),
-            Self::Revoke { .. } => say(format_args!("Sessions ended: {}", answer["revoked"].as_u64().unwrap_or(1))),
+            if answer["accepted"] == false {
+                return Err(Failure(format!("the token is refused: {}", cell(&answer["reason"]))));
+            }
+            if cursor.is_none() {
+                return Ok(());
+            }
         }
     }
 }

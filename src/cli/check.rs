@@ -91,7 +91,13 @@ async fn try_store(config: &Config, metrics: Arc<Metrics>, report: &mut Report) 
     let node = Node::open(config, metrics)?;
     let reached = node.store.probe().await;
     let remedy = "check store.url, the credentials and `ca_file`, and that the primary is up";
-    report.line("store", reached.as_ref().map(|()| "Redis answers"), remedy);
+    match &reached {
+        Ok(()) => {
+            let remedy = "allow EVAL and SET, and check Redis's memory, disk and min-replicas-to-write";
+            report.line("store", node.store.probe_writes().await.map(|()| "Redis answers, and takes writes"), remedy);
+        }
+        Err(cause) => report.line("store", Err::<&str, _>(cause), remedy),
+    }
     if reached.is_ok()
         && let Err(error @ GeneratedKeysError::WrongMasterSecret) = node.generated_keys.load_since(Instant::now()).await
     {

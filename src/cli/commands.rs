@@ -7,7 +7,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use super::failure::Failure;
 use super::runtime::start_runtime;
-use super::{admin_commands, check, demo, init, output, serve};
+use super::{admin_commands, check, demo, init, output, serve, user_commands};
 use crate::config::Config;
 
 #[derive(Parser)]
@@ -42,8 +42,10 @@ enum Command {
     },
     /// Write a short config file
     Init(init::Options),
-    /// List, recheck and end a user's sessions
-    Sessions(admin_commands::Call<admin_commands::Sessions>),
+    /// List, recheck and end sessions
+    Sessions(admin_commands::Call<user_commands::Sessions>),
+    /// Suspend and resume users
+    Users(admin_commands::Call<user_commands::Users>),
     /// List, rotate and delete signing keys
     Keys(admin_commands::Call<admin_commands::Keys>),
     /// Explain, issue and revoke tokens
@@ -74,6 +76,7 @@ fn dispatch(command: Command, named: Option<&Path>) -> Result<(), Failure> {
         Command::Demo { free_ports } => demo::run(named, free_ports),
         Command::Init(options) => init::run(path, &options),
         Command::Sessions(call) => start_runtime(1)?.block_on(call.run(path)),
+        Command::Users(call) => start_runtime(1)?.block_on(call.run(path)),
         Command::Keys(call) => start_runtime(1)?.block_on(call.run(path)),
         Command::Token(call) => start_runtime(1)?.block_on(call.run(path)),
         Command::Completions { shell } => {

@@ -7,12 +7,12 @@ use url::Url;
 
 use super::failure::Failure;
 use super::output::{complain, printable};
-use crate::auth::{Peers, Signature, audiences_of, check_claims, diagnose};
+use crate::auth::{Peers, Signature, advice_on_claims, audiences_of, check_claims, diagnose};
 use crate::clock;
-use crate::config::{Algorithm, Config, Source, is_variable_name, quoted};
+use crate::config::{Algorithm, Config, Source, quoted};
 use crate::issuer::{IssuerKeys, Verdict};
 use crate::telemetry::Metrics;
-use crate::token::Jwt;
+use crate::token::{Jwt};
 
 const ALLOW_WEAK_SECRET: &str = "allow_weak_secret = true";
 const NOT_WRITTEN: &str = "nothing was written; docs/tokens.md lists the settings for each kind of token";
@@ -55,10 +55,11 @@ impl Sample<'_> {
             return Err(Failure::new("there is no token", "give one with --token, or on standard input"));
         }
         let mut lines = IssuerLines(match self.keys {
-            KeySource::SecretVariable(name) if !is_plain_name(name) => {
+            // The argument is not repeated, since it may be the secret by mistake.
+            KeySource::SecretVariable(name) if std::env::var_os(name).is_none() => {
                 return Err(Failure::new(
-                    "--secret-env takes the name of a variable, not its value",
-                    "write it with no $",
+                    "--secret-env takes the name of a variable that is set",
+                    "export the variable, and write its name with no $",
                 ));
             }
             KeySource::SecretVariable(name) => {
@@ -87,6 +88,9 @@ impl Sample<'_> {
         let (config, issuer) = self.load(&lines).await?;
         if !matches!(issuer.verify(&jwt), Verdict::Signed(_)) {
             return Err(Failure::new("the token does not verify", NOT_WRITTEN));
+        }
+        if let Some(advice) = advice_on_claims(&issuer, &jwt.claims).first() {
+            return Err(Failure::new(printable(&advice.cause), NOT_WRITTEN));
         }
         let accepted = check_claims(&jwt.claims, &issuer.config.trust, &config.tokens, clock::now());
         let subject = accepted.map_err(|refusal| Failure::new(refusal.description, NOT_WRITTEN))?.subject;
@@ -144,11 +148,6 @@ upstream = "app"
 "#
         )
     }
-}
-
-/// An error about an unset variable repeats its name, which must not be the secret by mistake.
-fn is_plain_name(name: &str) -> bool {
-    is_variable_name(name) || std::env::var_os(name).is_some()
 }
 
 /// Keycloak and Auth0 put these in the tokens of every application.

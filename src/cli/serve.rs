@@ -12,6 +12,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
 use super::failure::Failure;
+use super::known_store::{recall_known_store, watch_store};
 use super::last_terms::{put_terms_into_effect, read_last_terms};
 use super::reload::Reloader;
 use super::runtime::start_runtime;
@@ -100,11 +101,13 @@ impl Process {
         let token = data_dir::ensure_admin_token(&prepared.config)?;
         let token = Arc::new(ArcSwap::from_pointee(Id::of(&[token.as_bytes()])));
         let node = open_node(&prepared.config, metrics).await?;
+        recall_known_store(&prepared.config, &node);
         let gateway = Gateway::new(prepared.start(node).await);
         let auth = gateway.active_config().auth.clone();
         for ending in put_terms_into_effect(&auth, read_last_terms(&auth.config)) {
             tracing::warn!("since the last run, {ending}");
         }
+        tokio::spawn(watch_store(gateway.clone()));
         let reloader = Reloader::new(gateway.clone(), token.clone(), certificates.clone(), mode == Mode::Demo);
         if mode == Mode::Upgrade {
             let folder = folder.clone();

@@ -53,8 +53,9 @@ impl AuthCenter {
         if self.audience.is_empty() && self.claims.is_empty() {
             checker.warnings.push(at.key("introspection_url").problem(
                 "with neither `audience` nor `claims`, every token that the auth center calls active passes as an \
-                 access token, and some centers call refresh tokens active",
-                "set `audience` to your API's, or claims = { token_type = [\"Bearer\", \"DPoP\"] }",
+                 access token, and some centers call refresh tokens active; set `audience` to your API's, or \
+                 claims = { token_type = [\"Bearer\", \"DPoP\"] }",
+                "",
             ));
         }
         self.trust = self.unchecked_trust("auth_center").check(checker, &at, policies)?;

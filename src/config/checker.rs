@@ -26,6 +26,11 @@ impl Checker {
         }
     }
 
+    /// For a check that nothing after it relies on.
+    pub fn note(&mut self, outcome: Result<(), Problem>) {
+        self.faults.extend(outcome.err());
+    }
+
     pub fn path(&self, relative: &Path) -> PathBuf {
         self.folder.join(relative)
     }

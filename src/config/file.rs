@@ -131,15 +131,15 @@ impl Config {
 
     fn check(&mut self, checker: &mut Checker) {
         checker.run(|checker| self.server.check(checker));
-        checker.run(|_| self.limits.check());
+        checker.note(self.limits.check());
         checker.run(|checker| self.admin.check(checker));
         checker.run(|checker| self.store.check(checker));
-        checker.run(|_| self.tokens.check());
+        checker.note(self.tokens.check());
         checker.run(|checker| self.signing.check(checker, &self.store));
         if let Some(tls) = &mut self.tls {
             checker.run(|checker| tls.check(checker));
         }
-        checker.run(|_| self.check_distinct_listeners());
+        checker.note(self.check_distinct_listeners());
 
         self.policies.entry(DEFAULT_POLICY.to_owned()).or_default();
         for (name, policy) in &mut self.policies {
@@ -165,7 +165,7 @@ impl Config {
             checker.run(|checker| cookies.check(checker));
         }
         if let Some(cors) = &mut self.cors {
-            checker.run(|_| cors.check());
+            checker.note(cors.check());
         }
         for (name, upstream) in &mut self.upstreams {
             checker.run(|checker| upstream.check(checker, name));
@@ -212,15 +212,13 @@ impl Config {
         let reserved = reserved_paths(&self.server.auth_prefix);
         for (index, route) in self.routes.iter().enumerate() {
             let at = at.key(index);
-            checker.run(|_| route.check_match(&at));
-            checker.run(|_| route.check_rules(&at, &surroundings));
-            checker.run(|_| {
-                at.key("path").require(
-                    !self.routes[..index].iter().any(|earlier| earlier.overlaps(route)),
-                    "an earlier route has the same host, path and method",
-                    "merge the two, or part them with `host` or `methods`",
-                )
-            });
+            checker.note(route.check_match(&at));
+            checker.note(route.check_rules(&at, &surroundings));
+            checker.note(at.key("path").require(
+                !self.routes[..index].iter().any(|earlier| earlier.overlaps(route)),
+                "an earlier route has the same host, path and method",
+                "merge the two, or part them with `host` or `methods`",
+            ));
             let mut hidden = route.hidden_paths(&reserved);
             hidden.retain(|path| !self.routes.iter().any(|other| other.path == *path && other.observe.is_some()));
             if !hidden.is_empty() {

@@ -48,27 +48,27 @@ pub enum LogoutEnds {
 impl Issuer {
     pub(super) fn check(&mut self, checker: &mut Checker, name: &str, policies: &Policies) -> Result<(), Problem> {
         let at = At::of(["issuers", name]);
-        self.load_keys(checker, &at)?;
-        at.key("algorithms").require(
+        checker.run(|checker| self.load_keys(checker, &at));
+        checker.note(at.key("algorithms").require(
             self.algorithms.iter().all(|algorithm| algorithm.is_hmac() == self.secret.is_some()),
             "an algorithm does not fit the kind of key",
             "HS256, HS384 and HS512 go with `secret`, the others with public keys",
-        )?;
-        at.key("refresh_every").require(
+        ));
+        checker.note(at.key("refresh_every").require(
             self.refresh_every.whole_seconds() >= 1 && self.refresh_every.ms() < self.keep_keys_for.ms(),
             "this is out of range",
             "make it at least \"1s\" and shorter than keep_keys_for",
-        )?;
-        at.key("renew").require(
+        ));
+        checker.note(at.key("renew").require(
             self.renew != Renew::SameKey || self.secret.is_some(),
             "the gateway can sign as the issuer only if it has the issuer's `secret`",
             "use renew = \"gateway\" or renew = \"never\"",
-        )?;
-        at.key("require_exp").require(
+        ));
+        checker.note(at.key("require_exp").require(
             self.require_exp || (self.adopt.is_some() && self.exchange.is_empty()),
             "only an adopted session can put an end to a token that has no `exp`",
             "add adopt = \"default\", and use no `exchange`",
-        )?;
+        ));
         let trust = Trust { time_unit: self.time_unit, ..self.unchecked_trust(name) };
         self.trust = trust.check(checker, &at, policies)?;
         Ok(())

@@ -1,22 +1,33 @@
 //! Recognises the placeholders of other config formats, which this one would take as plain text.
 
-/// `${NAME}` and `${NAME:default}` count anywhere. The other forms count only as the whole text, since a random
-/// secret may hold their characters.
+/// Whether the whole text is one. A random secret may hold the characters of any of these forms somewhere inside.
+pub fn is_placeholder(text: &str) -> bool {
+    const ANY_CONTENT: [(&str, &str); 9] = [
+        ("${", "}"),
+        ("{{", "}}"),
+        ("#{", "}"),
+        ("<%", "%>"),
+        ("ENC(", ")"),
+        ("%env(", ")%"),
+        ("%(", ")s"),
+        ("{env", "}"),
+        ("{ ", "}"),
+    ];
+    const AROUND_A_NAME: [(&str, &str); 5] = [("$", ""), ("%", "%"), ("env:", ""), ("process.env.", ""), ("{$", "}")];
+    let between = |start: &str, end: &str| text.trim().strip_prefix(start)?.strip_suffix(end);
+    ANY_CONTENT.iter().any(|(start, end)| between(start, end).is_some())
+        || AROUND_A_NAME.iter().any(|(start, end)| between(start, end).is_some_and(is_variable_name))
+        || between("$(", ")").is_some_and(|command| command.contains(' ') || is_phrase(command))
+        || between("<", ">").is_some_and(is_phrase)
+}
+
+/// Also counts `${NAME}` and `${NAME:default}` inside other text.
 pub fn has_placeholder(text: &str) -> bool {
-    let text = text.trim();
     let is_expansion = |rest: &str| {
         let name = rest.split([':', '}']).next().unwrap_or_default();
-        rest.contains('}') && is_property_name(name)
+        rest.contains('}') && name.len() > 2 && is_property_name(name)
     };
-    let between = |start: &str, end: &str| text.strip_prefix(start)?.strip_suffix(end);
-    text.split("${").skip(1).any(is_expansion)
-        || [("{{", "}}"), ("${", "}"), ("#{", "}"), ("ENC(", ")")]
-            .iter()
-            .any(|(start, end)| between(start, end).is_some())
-        || [("$(", ")"), ("<", ">")].iter().any(|(start, end)| between(start, end).is_some_and(is_phrase))
-        || [("$", ""), ("%", "%"), ("env:", "")]
-            .iter()
-            .any(|(start, end)| between(start, end).is_some_and(is_variable_name))
+    is_placeholder(text) || text.split("${").skip(1).any(is_expansion)
 }
 
 pub fn is_variable_name(text: &str) -> bool {

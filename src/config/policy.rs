@@ -12,7 +12,7 @@ use super::problem::{At, Problem};
 use super::recheck::Recheck;
 use super::tokens::Tokens;
 use super::units::Span;
-use crate::clock::{MINUTE, Millis};
+use crate::clock::{MINUTE, Millis, SECOND};
 
 pub const DEFAULT_POLICY: &str = "default";
 
@@ -143,6 +143,11 @@ impl Policy {
     /// The double threshold: the last `renew_ratio` of a token's life, and at most `renew_before`.
     pub fn renewal_window(&self, lifetime: Millis) -> Millis {
         self.renew_before.ms().min((lifetime as f64 * self.renew_ratio) as Millis)
+    }
+
+    /// A token with less than this left may have expired by the time that the upstream looks at it.
+    pub fn time_to_upstream(&self) -> Millis {
+        SECOND.min(self.renewal_window(self.access_ttl.ms()) / 2)
     }
 
     /// The type that a login counts under. All unlisted types are `other`, so inventing one gives no extra session.

@@ -63,6 +63,7 @@ pub struct ConfigError {
     pub(super) file: PathBuf,
     pub(super) line: Option<usize>,
     pub(super) cause: String,
+    /// Empty if the cause names it.
     pub(super) remedy: String,
     /// The file's further faults.
     pub(super) others: Vec<ConfigError>,
@@ -88,7 +89,10 @@ impl fmt::Display for ConfigError {
         }
         // `{:#}` keeps it on one line, for logs.
         let gap = if f.alternate() { "; " } else { "\n  " };
-        write!(f, ": {}{gap}help: {}", self.cause, self.remedy)?;
+        write!(f, ": {}", self.cause)?;
+        if !self.remedy.is_empty() {
+            write!(f, "{gap}help: {}", self.remedy)?;
+        }
         for other in &self.others {
             if f.alternate() { write!(f, "; {other:#}")? } else { write!(f, "\nerror: {other}")? }
         }

@@ -108,6 +108,8 @@ impl Route {
             && (other.rate_limit == RateLimit::default())
             && (other.policies.is_empty() || self.policies == other.policies)
             && (other.audience.is_empty() || self.audience == other.audience)
+            && (other.token_query.is_none() || self.token_query == other.token_query)
+            && (other.token_subprotocol.is_none() || self.token_subprotocol == other.token_subprotocol)
             && other.scopes.iter().all(|scope| self.scopes.contains(scope))
             && other.claims.iter().all(|(name, rule)| self.claims.get(name) == Some(rule))
             && (other.step_up.is_none() || self.step_up == other.step_up)

@@ -7,7 +7,7 @@ use serde::de::{Error, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
 use super::checker::Checker;
-use super::placeholder::{has_placeholder, is_variable_name};
+use super::placeholder::{has_placeholder, is_placeholder, is_variable_name};
 use super::problem::{At, Problem};
 use super::quoting::quoted;
 use super::secret_encoding::SecretEncoding;
@@ -70,7 +70,7 @@ impl Secret {
         let Ok(text) = str::from_utf8(&self.written) else { return Ok(()) };
         if self.source.value.is_none() {
             return at.require(
-                !has_placeholder(text),
+                !is_placeholder(text),
                 "the variable or file holds a placeholder that nothing has filled in",
                 "put the secret itself there",
             );

@@ -99,7 +99,17 @@ impl Source {
                 faults.push(fault);
             }
             if faults.len() == MAX_FAULTS {
-                break;
+                return faults;
+            }
+        }
+        // One such character can make the parser pass over the others.
+        for (index, line) in self.text.lines().enumerate().filter(|_| !errors.is_empty()) {
+            let before_text = line.split(['"', '\'']).next().unwrap_or_default();
+            if let Some((cause, remedy)) = look_alike_in_line(before_text)
+                && faults.len() < MAX_FAULTS
+                && faults.iter().all(|earlier| earlier.line != Some(index + 1))
+            {
+                faults.push(ConfigError { line: Some(index + 1), ..self.error(None, cause, remedy.to_owned()) });
             }
         }
         faults

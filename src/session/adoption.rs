@@ -26,6 +26,7 @@ impl Change<'_> {
         policy: Option<&Policy>,
         leeway: Millis,
     ) -> Result<(), Denial> {
+        self.check_fleet(token, policy)?;
         self.continue_session(token, login, policy);
         if self.record.check(token, login.device, policy, leeway, self.now)?.next_step != NextStep::Enrol {
             return Ok(());
@@ -42,7 +43,9 @@ impl Change<'_> {
     pub fn continue_session(&mut self, token: &Presented, login: &Login, policy: Option<&Policy>) {
         let Some(policy) = policy else { return };
         let verdict = self.record.check(token, login.device, Some(policy), policy.leeway, self.now);
-        if !verdict.is_ok_and(|pass| pass.next_step == NextStep::Enrol) {
+        if !verdict.is_ok_and(|pass| pass.next_step == NextStep::Enrol)
+            || self.check_fleet(token, Some(policy)).is_err()
+        {
             return;
         }
         let Some(index) = self.record.continued_by(token, login.device, policy, self.now) else { return };

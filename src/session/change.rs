@@ -1,11 +1,15 @@
 //! A write to a record at one instant, and the account of what it did.
 
-use super::denial::Ending;
+use std::sync::Arc;
+
+use super::denial::{Denial, Ending};
 use super::event::Event;
+use super::fleet::Fleet;
 use super::marks::Mark;
-use super::presented::{Link, MARK_MARGIN, name_by_auth_time};
+use super::presented::{Link, MARK_MARGIN, Presented, name_by_auth_time};
 use super::record::{Record, Session};
 use crate::clock::Millis;
+use crate::config::Policy;
 use crate::token::Id;
 
 pub struct Change<'a> {
@@ -19,6 +23,7 @@ pub struct Change<'a> {
     /// The key that signs a successor.
     pub(super) signing_key: Option<String>,
     remembers_endings_for: Option<Millis>,
+    pub(super) fleet: Option<Arc<Fleet>>,
 }
 
 impl<'a> Change<'a> {
@@ -32,11 +37,27 @@ impl<'a> Change<'a> {
             unusable: Vec::new(),
             signing_key: None,
             remembers_endings_for: None,
+            fleet: None,
         };
         change.end_where(Ending::Expired, |session| !session.is_live(now));
         change.record.marks.settle(now);
         change.record.codes.settle(now);
+        change.record.suspended_until = change.record.suspension(now);
         change
+    }
+
+    /// Ends the sessions that a revocation of a whole issuer or policy covers. The rules then refuse its tokens too.
+    pub fn follow_fleet(&mut self, fleet: &Arc<Fleet>) {
+        self.end_where(Ending::Revoked, |session| fleet.ends(session));
+        self.fleet = Some(fleet.clone());
+    }
+
+    /// Refuses a foreign token that no session holds and that the fleet's document covers.
+    pub fn check_fleet(&self, token: &Presented, policy: Option<&Policy>) -> Result<(), Denial> {
+        match &self.fleet {
+            Some(fleet) if self.record.holder(token).is_none() => fleet.check_newcomer(token, policy),
+            _ => Ok(()),
+        }
     }
 
     /// Needed where the app's refreshes are observed: see `refresh_unknown`.

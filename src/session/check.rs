@@ -121,6 +121,7 @@ impl Record {
         policy: Option<&Policy>,
         now: Millis,
     ) -> Result<Option<(usize, Option<u32>)>, Denial> {
+        self.check_not_suspended(now)?;
         if let Some(why) = self.marks.token(token.id) {
             // A logout at the provider that came after a replacement is the later news.
             let is_logged_out = why == Ending::Replaced && self.marks.login(token) == Some(Ending::Revoked);
@@ -141,6 +142,7 @@ impl Record {
 
     /// With no policy, the deadlines count as they are stored.
     fn live_session_under(&self, id: Id, policy: Option<&Policy>, now: Millis) -> Result<usize, Denial> {
+        self.check_not_suspended(now)?;
         let Some(index) = self.sessions.iter().position(|session| session.id == id) else {
             return Err(self.marks.session(id).map_or(Denial::NoSession, Denial::Ended));
         };

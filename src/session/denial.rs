@@ -11,6 +11,9 @@ pub enum Denial {
     Ended(Ending),
     /// The record knows nothing of the session. A record older than the token says this too.
     NoSession,
+    Suspended,
+    /// The token is older than a loss of data, which may have taken its revocation along.
+    FromBeforeLoss,
     DeviceMismatch,
     DeviceLimit,
     SessionLimit,

@@ -26,6 +26,7 @@ impl Change<'_> {
     }
 
     pub(super) fn admit(&mut self, session: Session, policy: &Policy, arrival: Arrival) -> Result<(), Denial> {
+        self.record.check_not_suspended(self.now)?;
         let displaced = self.displaced_by(&session, policy)?;
         let is_later = |other: &&Session| whole_second(other.login_at) > whole_second(session.login_at);
         match arrival {

@@ -4,6 +4,7 @@ use super::grant::Grant;
 use super::record::{RecheckState, Record, Session};
 use crate::clock::{Millis, whole_second};
 use crate::config::{Policies, Policy, Scheme};
+use crate::token::Id;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Deadlines {
@@ -18,7 +19,24 @@ impl Deadlines {
     }
 }
 
+/// When each session was last active.
+pub type Activity = Vec<(Id, Millis)>;
+
 impl Record {
+    pub fn activity(&self) -> Activity {
+        self.sessions.iter().map(|session| (session.id, session.active_at)).collect()
+    }
+
+    /// For activity that the store could not take when it happened.
+    pub fn add_activity(&mut self, activity: &[(Id, Millis)], policies: &Policies) {
+        for session in &mut self.sessions {
+            let noted = activity.iter().find(|(id, at)| *id == session.id && *at > session.active_at);
+            if let (Some((_, at)), Some(policy)) = (noted, policies.get(&session.policy)) {
+                session.note_activity(policy, *at);
+            }
+        }
+    }
+
     /// Writes each session's deadlines as `policies` now have them.
     pub fn follow_policies(&mut self, policies: &Policies) {
         for session in &mut self.sessions {

@@ -101,6 +101,9 @@ impl Change<'_> {
         {
             return Ok(Some(index));
         }
+        if let Some(fleet) = &self.fleet {
+            fleet.check_refresh(refresh.issued_at, foreign, policy)?;
+        }
         let is_older_than = |date: Millis| refresh.issued_at.is_none_or(|issued_at| issued_at <= date);
         if record.marks.cut_off_at().is_some_and(is_older_than) {
             return Err(Denial::Ended(Ending::Revoked));

@@ -8,11 +8,12 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::codes::Codes;
+use super::denial::Denial;
 use super::grant::{Grant, token_life};
 use super::marks::Marks;
 use super::presented::{Link, MARK_MARGIN, Origin, Presented};
 use super::window::Window;
-use crate::clock::Millis;
+use crate::clock::{MINUTE, Millis};
 use crate::config::Policy;
 use crate::token::{Claims, Id};
 
@@ -24,6 +25,8 @@ pub struct Record {
     pub(super) marks: Marks,
     #[serde(default, skip_serializing_if = "is_default")]
     pub(super) codes: Codes,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) suspended_until: Option<Millis>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -140,14 +143,26 @@ impl Record {
         let sessions = self
             .sessions
             .iter()
-            .flat_map(|session| session.adopted.iter().map(|token| token.forget_at).chain([session.over_at()]));
-        sessions.chain([self.marks.expires_at(), self.codes.expires_at()]).max().unwrap_or_default()
+            .flat_map(|session| session.adopted.iter().map(|token| token.forget_at).chain([session.kept_until()]));
+        sessions
+            .chain([self.marks.expires_at(), self.codes.expires_at()])
+            .chain(self.suspended_until)
+            .max()
+            .unwrap_or_default()
+    }
+
+    pub fn suspension(&self, now: Millis) -> Option<Millis> {
+        self.suspended_until.filter(|until| now < *until)
+    }
+
+    pub fn check_not_suspended(&self, now: Millis) -> Result<(), Denial> {
+        if self.suspension(now).is_some() { Err(Denial::Suspended) } else { Ok(()) }
     }
 
     /// Whether the record holds something that a release which reads only format 1 must not drop.
     pub fn needs_format_2(&self) -> bool {
         let has_new_state = |session: &Session| session.is_observed || !is_default(&session.recheck);
-        self.sessions.iter().any(has_new_state) || self.marks.last_ending().is_some()
+        self.sessions.iter().any(has_new_state) || self.marks.last_ending().is_some() || self.suspended_until.is_some()
     }
 
     pub fn session_holding(&self, token: &Presented) -> Option<Id> {
@@ -187,6 +202,11 @@ impl Session {
 
     pub fn over_at(&self) -> Millis {
         self.ends_at.min(self.idles_at)
+    }
+
+    /// While the store takes no writes a session only seems idle, so it is kept somewhat longer.
+    fn kept_until(&self) -> Millis {
+        self.ends_at.min(self.idles_at + (self.idles_at - self.active_at).clamp(0, 60 * MINUTE))
     }
 
     pub fn refreshed_at(&self) -> Option<Millis> {

@@ -10,11 +10,13 @@ use tokio::sync::Notify;
 use super::error::StoreError;
 use super::key::{KEYS, StoreKey};
 use crate::config;
-use crate::session::Record;
+use crate::session::{Fleet, Record};
 use crate::telemetry::Metrics;
 
 pub struct Cached {
     pub record: Record,
+    /// Set in place of `record` for a copy of the fleet's document.
+    pub(super) fleet: Option<Arc<Fleet>>,
     /// Taken before the load was sent, so the record holds every write that was acknowledged by then.
     pub loaded_at: Instant,
     pub(super) size: usize,
@@ -126,7 +128,7 @@ mod tests {
     }
 
     fn loaded() -> Result<Arc<Cached>, StoreError> {
-        Ok(Arc::new(Cached { record: Record::default(), loaded_at: Instant::now(), size: 0 }))
+        Ok(Arc::new(Cached { record: Record::default(), fleet: None, loaded_at: Instant::now(), size: 0 }))
     }
 
     #[tokio::test]

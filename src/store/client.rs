@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Mutex;
 
-use super::backend::{Backend, Page, Swap, Versioned, Write};
+use super::backend::{Backend, Page, Swap, Version, Versioned, Write};
 use super::cache::{Cache, Cached};
 use super::document::{self, Document};
 use super::error::StoreError;
@@ -17,7 +17,7 @@ use super::sqlite::backend::Sqlite;
 use super::sqlite::file::inspect_file;
 use crate::clock::{self, Millis};
 use crate::config;
-use crate::session::Record;
+use crate::session::{Fleet, Record};
 use crate::telemetry::{Metrics, Throttle};
 
 pub struct Store {
@@ -28,8 +28,16 @@ pub struct Store {
     hasher: RandomState,
     timeout: Duration,
     waits_for_replicas: bool,
+    /// Set from a failed write until a probe beside it has succeeded.
+    failed_write: parking_lot::Mutex<Option<FailedWrite>>,
     metrics: Arc<Metrics>,
     log: Throttle,
+}
+
+#[derive(Clone)]
+struct FailedWrite {
+    key: StoreKey,
+    was_unconfirmed: bool,
 }
 
 impl Store {
@@ -48,6 +56,7 @@ impl Store {
             hasher: RandomState::new(),
             timeout: config.timeout.duration(),
             waits_for_replicas: config.wait_for_replicas > 0,
+            failed_write: parking_lot::Mutex::default(),
             metrics,
             log: Throttle::default(),
         })
@@ -90,9 +99,19 @@ impl Store {
             let loaded_at = Instant::now();
             let stored = self.load(key).await?;
             let size = stored.as_ref().map_or(0, |stored| stored.body.len());
-            Ok(Arc::new(Cached { record: document::decode::<Record>(stored.as_ref())?, loaded_at, size }))
+            Ok(Arc::new(Cached { record: document::decode::<Record>(stored.as_ref())?, fleet: None, loaded_at, size }))
         };
         self.bounded(self.cache.get_or_load(key, since, load)).await
+    }
+
+    /// A copy of the fleet's document, which is cached like a user's record.
+    pub(super) async fn fleet_copy(&self, key: &StoreKey) -> Result<Arc<Fleet>, StoreError> {
+        let load = async {
+            let loaded_at = Instant::now();
+            let fleet = Some(Arc::new(document::decode(self.load(key).await?.as_ref())?));
+            Ok(Arc::new(Cached { record: Record::default(), fleet, loaded_at, size: 0 }))
+        };
+        self.bounded(self.cache.get_or_load(key, None, load)).await?.fleet.clone().ok_or(StoreError::Damaged)
     }
 
     /// Reads past the cache. An absent document is the default one.
@@ -127,13 +146,68 @@ impl Store {
                     self.cache.invalidate(key.as_str());
                     return Ok(outcome);
                 }
-                let ttl = document.expires_at().map(|at| clock::duration((at - now).max(clock::SECOND)));
-                if self.swap(key, Swap::new(stored.map(|stored| stored.version), body, ttl, kind)).await? {
-                    return Ok(outcome);
+                // While the replicas are away, a probe finds that out at no cost to the user.
+                if kind == Write::Grant
+                    && self.failed_write.lock().as_ref().is_some_and(|failed| failed.was_unconfirmed)
+                {
+                    self.write_probe(key).await?;
+                }
+                let swap = Swap::new(stored.as_ref().map(|stored| stored.version), body, ttl_of(&document), kind);
+                let version = swap.version;
+                match self.swap(key, swap).await {
+                    Ok(true) => return Ok(outcome),
+                    Ok(false) => {}
+                    Err(error @ StoreError::Unconfirmed(_)) if kind == Write::Grant && D::IS_UNDONE_IF_UNCONFIRMED => {
+                        self.undo::<D>(key, version, stored.as_ref()).await?;
+                        return Err(error);
+                    }
+                    Err(error) => return Err(error),
                 }
             }
         })
         .await
+    }
+
+    /// The client is told 503, so it must not have used up a token or a device's place. A later write is left alone.
+    async fn undo<D: Document>(
+        &self,
+        key: &StoreKey,
+        written: Version,
+        before: Option<&Versioned>,
+    ) -> Result<(), StoreError> {
+        let before: D = document::decode(before)?;
+        self.swap(key, Swap::new(Some(written), document::encode(&before)?, ttl_of(&before), Write::Note))
+            .await
+            .map(drop)
+    }
+
+    pub fn are_writes_failing(&self) -> bool {
+        self.failed_write.lock().is_some()
+    }
+
+    /// Finds out whether writes work again. Only this can tell, since a full Redis still takes some kinds of write.
+    pub async fn retry_failed_write(&self) {
+        let Some(failed) = self.failed_write.lock().clone() else { return };
+        if self.bounded(self.write_probe(&failed.key)).await.is_ok() {
+            *self.failed_write.lock() = None;
+            self.metrics.store_up.set_writes_failing(false);
+            tracing::info!("the store takes writes again");
+        }
+    }
+
+    async fn write_probe(&self, beside: &StoreKey) -> Result<(), StoreError> {
+        let probe = Swap::new(None, Vec::new(), Some(Duration::from_secs(1)), Write::Grant);
+        self.backend.swap(&beside.probe_beside(), probe).await.map(drop)
+    }
+
+    /// Whether the store would take a write. It expects a version that does not exist, and so changes nothing.
+    pub async fn probe_writes(&self) -> Result<(), StoreError> {
+        let swap = Swap::new(Some(1), Vec::new(), Some(Duration::from_secs(1)), Write::Grant);
+        self.bounded(self.backend.swap(&StoreKey::signing_keys().probe_beside(), swap)).await.map(drop)
+    }
+
+    pub fn evicted_keys(&self) -> u64 {
+        self.backend.evicted_keys()
     }
 
     /// One page of the users who have a record. An empty cursor starts.
@@ -169,6 +243,11 @@ impl Store {
         let swapped = self.backend.swap(key, swap).await;
         // Before the caller answers, so that a revocation holds at once on this node.
         self.cache.invalidate(key.as_str());
+        if let Err(error) = &swapped {
+            let was_unconfirmed = matches!(error, StoreError::Unconfirmed(_));
+            *self.failed_write.lock() = Some(FailedWrite { key: key.clone(), was_unconfirmed });
+            self.metrics.store_up.set_writes_failing(true);
+        }
         self.count("swap", if swapped.clone()? { "ok" } else { "conflict" }, started);
         swapped
     }
@@ -193,4 +272,8 @@ impl Store {
         }
         result
     }
+}
+
+fn ttl_of(document: &impl Document) -> Option<Duration> {
+    document.expires_at().map(|at| clock::duration((at - clock::now()).max(clock::SECOND)))
 }

@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 use super::backend::Versioned;
 use super::error::StoreError;
 use crate::clock::Millis;
-use crate::session::Record;
+use crate::session::{Fleet, Record};
 use crate::token::KeySchedule;
 
 const NEWEST_FORMAT: u32 = 2;
@@ -20,15 +20,26 @@ pub trait Document: Serialize + DeserializeOwned + Default + PartialEq {
     fn format(&self) -> u32 {
         1
     }
+
+    /// Whether a grant that no replica has confirmed is taken back.
+    const IS_UNDONE_IF_UNCONFIRMED: bool = false;
 }
 
 impl Document for Record {
     fn expires_at(&self) -> Option<Millis> {
-        Some(Record::expires_at(self))
+        Some(Record::expires_at(self)).filter(|at| *at < Millis::MAX)
     }
+
+    const IS_UNDONE_IF_UNCONFIRMED: bool = true;
 
     fn format(&self) -> u32 {
         if self.needs_format_2() { 2 } else { 1 }
+    }
+}
+
+impl Document for Fleet {
+    fn expires_at(&self) -> Option<Millis> {
+        None
     }
 }
 

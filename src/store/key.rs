@@ -28,6 +28,16 @@ impl StoreKey {
         Self(KEYS.to_owned())
     }
 
+    /// Among the users' keys, so that the feed reports its changes. `tag` puts a copy into another slot of a cluster.
+    pub(super) fn fleet(tag: Option<u32>) -> Self {
+        Self(format!("{USER_PREFIX}fleet{}", tag.map(|tag| format!(":{{{tag}}}")).unwrap_or_default()))
+    }
+
+    /// A new key, in the same slot of a cluster if this one has a hash tag.
+    pub(super) fn probe_beside(&self) -> Self {
+        Self(format!("probe:{}:{}", Id::random(), self.0))
+    }
+
     /// For documents that no node caches.
     pub fn of(kind: &'static str, id: Id) -> Self {
         Self(format!("{kind}:{id}"))

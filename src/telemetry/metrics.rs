@@ -9,6 +9,8 @@ use prometheus::{
     TextEncoder,
 };
 
+use super::store_up::StoreUp;
+
 const LATENCY: [f64; 14] = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];
 const INTERVALS: [f64; 13] =
     [1.0, 5.0, 15.0, 30.0, 60.0, 120.0, 300.0, 600.0, 1200.0, 1800.0, 3600.0, 21600.0, 86400.0];
@@ -37,7 +39,10 @@ pub struct Metrics {
     pub observations: IntCounterVec,
     pub rechecks: IntCounterVec,
     pub recheck_breaker_open: IntGaugeVec,
-    pub store_up: IntGauge,
+    pub sessions_active: IntGauge,
+    pub store_up: StoreUp,
+    pub store_lost_at: IntGauge,
+    pub store_evictions: IntCounter,
     pub store_operations: IntCounterVec,
     pub store_duration: Histogram,
     pub feed_up: IntGauge,
@@ -150,7 +155,11 @@ impl Metrics {
                 "1 while calls to a recheck URL are paused.",
                 &["policy"],
             )?,
-            store_up: add.gauge("store_up", "1 if the store answered the last call or heartbeat.")?,
+            sessions_active: add
+                .gauge("sessions_active", "Sessions with a request on this node in the last five minutes.")?,
+            store_up: StoreUp::new(add.gauge("store_up", "1 while the store answers and takes writes.")?),
+            store_lost_at: add.gauge("store_lost_timestamp_seconds", "When the store last lost data, or 0.")?,
+            store_evictions: add.counter("store_evictions_total", "Keys that Redis has evicted.")?,
             store_operations: add.counters(
                 "store_operations_total",
                 "Calls to the store.",

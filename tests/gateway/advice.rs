@@ -68,9 +68,15 @@ async fn init_writes_a_config_that_accepts_its_sample_and_holds_no_secret() {
 async fn init_writes_nothing_for_a_sample_that_does_not_verify() {
     let site = Site::new().await;
     let refresh = foreign("ann", json!({ "token_type": "refresh" }));
-    for (token, cause) in
-        [(odd_token(), "the key is the wrong one"), (refresh, "refresh token"), ("abc".into(), "opaque")]
-    {
+    let of_unknown_user = foreign("", json!({ "sub": null, "client_id": "web", "accountId": 7 }));
+    let endless_service = foreign("", json!({ "sub": null, "client_id": "web", "exp": null }));
+    for (token, cause) in [
+        (odd_token(), "the key is the wrong one"),
+        (refresh, "refresh token"),
+        ("abc".into(), "opaque"),
+        (of_unknown_user, "accountId"),
+        (endless_service, "must have `exp`"),
+    ] {
         init(&site, SECRET, &["--token", &token, "--secret-env", "JWT_SECRET"]).await.failed().saying(cause);
     }
     let mistaken =

@@ -96,3 +96,22 @@ async fn valid_cookies_of_two_users_are_refused_wherever_a_cookie_is_read() {
     gateway.logout(&bob.access).await.is(204);
     assert_eq!(get(&[&bob.access, &ann.access]).await.ok().upstream_saw("x-user-id"), ["ann"]);
 }
+
+#[tokio::test]
+async fn no_spelling_of_the_query_and_no_front_proxy_brings_an_unchecked_token_to_the_service() {
+    let site = Site::new().await;
+    let config = "server.forward_auth = 'traefik'
+        routes = [{ path = '/', upstream = 'app' }, { path = '/hub', upstream = 'app', token_query = 'access_token' }]";
+    let gateway = site.start(&merge(&[APP, config])).await;
+    let token = foreign("ann", json!({}));
+    let ask = |target: &str| {
+        gateway.get("/auth/verify").header("x-forwarded-method", "GET").header("x-forwarded-uri", target)
+    };
+    for query in ["access.token=bad", "+access_token=bad", "access_token[]=bad", "a=1;access_token=bad"] {
+        let target = format!("/hub?{query}");
+        assert!(!gateway.get(&target).bearer(&token).await.ok().field("uri").contains("bad"));
+        ask(&target).bearer(&token).await.refused(401, "token_invalid");
+    }
+    gateway.get("/HUB?access_token=bad").bearer(&token).await.refused(400, "path_ambiguous");
+    assert_eq!(ask(&format!("/hub?access_token={token}")).await.ok().header("x-user-id"), "ann");
+}

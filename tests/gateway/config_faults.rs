@@ -22,6 +22,9 @@ async fn a_placeholder_is_never_a_secret() {
         "%NAME%",
         "<NAME>",
         "$(NAME)",
+        "%env(NAME)%",
+        "{ env = NAME }",
+        "process.env.NAME",
     ];
     for placeholder in placeholders.map(|text| text.replace("NAME", long)) {
         for setting in ["issuers.app.secret", "admin.token", "clients.web.secret"] {

@@ -118,7 +118,7 @@ async fn a_key_set_in_a_file_is_followed_and_a_broken_one_changes_nothing() {
     let site = Site::new().await;
     let (old, new) = (SigningKey::new("old"), SigningKey::new("new"));
     site.write("keys.json", json!({ "keys": [old.jwk()] }).to_string());
-    let gateway = site.start("issuers.app.jwks_file = 'keys.json'").await;
+    let gateway = site.start("issuers.app.jwks_file = 'keys.json'\nserver.watch_files = true").await;
     let token = old.token("ann", json!({}));
     gateway.api(&token).await.ok();
     site.write("keys.json", "<html>");

@@ -13,10 +13,11 @@ let shownUser = "";
  * @param {string} method
  * @param {string[]} path
  * @param {object} [body]
+ * @param {string} [query]
  */
-async function call(method, path, body) {
+async function call(method, path, body, query = "") {
   const headers = { Authorization: `Bearer ${adminToken}` };
-  const response = await fetch(`v1/${path.map(encodeURIComponent).join("/")}`, { method, headers, body: JSON.stringify(body) });
+  const response = await fetch(`v1/${path.map(encodeURIComponent).join("/")}${query}`, { method, headers, body: JSON.stringify(body) });
   const answer = response.status === 204 ? {} : await response.json();
   if (response.ok) return answer;
   throw new Error(answer.reason === "admin_unauthorized" ? "That is not the admin token." : answer.error_description);
@@ -66,8 +67,8 @@ async function showRefreshes() {
 
 /** @param {string} subject */
 async function showUser(subject) {
-  /** @type {{ sessions: Session[] }} */
-  const { sessions } = await call("GET", ["users", subject, "sessions"]);
+  /** @type {{ sessions: Session[], suspension?: { until?: string } }} */
+  const { sessions, suspension } = await call("GET", ["users", subject, "sessions"]);
   const end = (/** @type {string} */ id) => call("DELETE", ["users", subject, "sessions", id]).finally(() => showUser(subject));
   const rows = sessions.map((session) => [
     make("span", "badge good", session.device_type),
@@ -82,7 +83,31 @@ async function showUser(subject) {
   const headings = ["Device", "Policy", "Session", "Logged in", "Activity noted", "Refreshes", "Ends if idle", ""];
   shownUser = find("subject", HTMLInputElement).value = subject;
   find("end-all", HTMLElement).hidden = false;
-  fill("sessions", rows.length ? table(headings, rows) : make("p", "soft", `${subject} has no live session.`));
+  find("suspend", HTMLElement).hidden = Boolean(suspension);
+  find("resume", HTMLElement).hidden = !suspension;
+  const state = suspension ? `is suspended until ${when(suspension.until) || "you resume them"}` : "has no live session";
+  fill("sessions", rows.length ? table(headings, rows) : make("p", "soft", `${subject} ${state}.`));
+}
+
+async function showUsers(cursor = "") {
+  /** @type {{ users: { subject: string, device_types: string[], last_active_at: string }[], next: string | null }} */
+  const { users, next } = await call("GET", ["users"], undefined, `?cursor=${encodeURIComponent(cursor)}`);
+  const rows = users.map((user) => [
+    handle(make("button", "", user.subject), () => showUser(user.subject)),
+    user.device_types.join(", "),
+    when(user.last_active_at),
+  ]);
+  const nobody = make("p", "soft", next || cursor ? "Nobody on this page has a live session." : "No user has a live session.");
+  const more = next ? handle(make("button", "", "Next page"), () => showUsers(next)) : "";
+  fill("users", rows.length ? table(["User", "Devices", "Activity noted"], rows) : nobody, more);
+}
+
+async function revokeMany() {
+  const [kind, name] = [find("whose", HTMLSelectElement).value, find("whose-name", HTMLInputElement).value.trim()];
+  const whose = kind === "all" ? "everyone" : `the ${kind} ${name}`;
+  if (!confirm(`End every session and token of ${whose}?`)) return;
+  const { revoked_up_to: time } = await call("POST", ["sessions", "revoke"], { [kind]: kind === "all" || name });
+  fill("revoked-many", `The sessions of ${whose} up to ${when(time)} have ended.`);
 }
 
 async function showKeys() {
@@ -134,3 +159,11 @@ handle(find("end-all", HTMLElement), async () => {
   if (!confirm(`End every session and token of ${shownUser}?`)) return;
   await call("DELETE", ["users", shownUser, "sessions"]).finally(() => showUser(shownUser));
 });
+
+handle(find("suspend", HTMLElement), async () => {
+  if (!confirm(`End the sessions of ${shownUser}, and refuse their logins until you resume them?`)) return;
+  await call("PUT", ["users", shownUser, "suspension"]).finally(() => showUser(shownUser));
+});
+handle(find("resume", HTMLElement), () => call("DELETE", ["users", shownUser, "suspension"]).finally(() => showUser(shownUser)));
+handle(find("list-users", HTMLElement), () => showUsers());
+handle(find("revoke-many", HTMLFormElement), revokeMany);

@@ -7,7 +7,7 @@ use super::verified::{IssuedBy, Verified, VerifiedBy};
 use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
 use crate::clock::Millis;
-use crate::config::{Renew, TimeUnit, Tokens, Trust};
+use crate::config::{Renew, Tokens, Trust};
 use crate::session::{ForeignLogin, MARK_MARGIN, Origin, Presented};
 use crate::token::{Claims, Id, Stamp, Times, TokenError};
 
@@ -28,11 +28,7 @@ impl Auth {
         let Accepted { subject, times } = check_claims(&claims, trust, &self.config.tokens, now)?;
         let leeway = self.config.tokens.leeway.ms();
         // A login that lies in the future is no date at all.
-        let auth_time = match trust.time_unit {
-            TimeUnit::Seconds => claims.time("auth_time")?,
-            TimeUnit::Milliseconds => claims.time_in_either_unit("auth_time")?,
-        };
-        let auth_time = auth_time.filter(|time| *time <= now + leeway);
+        let auth_time = claims.time_in_either_unit("auth_time")?.filter(|time| *time <= now + leeway);
         let issued_at = times.issued_at.or(times.not_before);
         let login = ForeignLogin {
             issuer: trust.clone(),

@@ -2,13 +2,13 @@
 
 use serde::Serialize;
 
-use super::provider_claims::{check_purpose, is_for_audience};
+use super::provider_claims::{check_purpose, is_for_audience, is_machine};
 use crate::config::{Algorithm, SecretEncoding, TimeUnit, quoted};
 use crate::issuer::{IssuerKeys, TEMPLATE_FOR_ISS};
 use crate::token::{Claims, Jwt, PublicKey, VerifyingKey};
 
 /// Claims that login systems put the user id in, the likelier first.
-const USER_ID_CLAIMS: [&str; 19] = [
+const USER_ID_CLAIMS: [&str; 18] = [
     "sub",
     "user_id",
     "userId",
@@ -27,7 +27,24 @@ const USER_ID_CLAIMS: [&str; 19] = [
     "http://schemas.xmlsoap.org/ws/2005/05/identity/claims/name",
     "email",
     "login_user_key",
+];
+
+/// A token with `client_id` and no claim but these is a service's own. Any other claim might name a user.
+const SERVICE_CLAIMS: [&str; 14] = [
     "client_id",
+    "iss",
+    "aud",
+    "exp",
+    "iat",
+    "nbf",
+    "jti",
+    "scope",
+    "scp",
+    "azp",
+    "authorities",
+    "gty",
+    "typ",
+    "token_use",
 ];
 
 #[derive(Serialize)]
@@ -78,7 +95,9 @@ pub fn advice_on_signature(issuer: &IssuerKeys, jwt: &Jwt<'_>) -> Option<Vec<Adv
     } else {
         let signs =
             |public: &PublicKey| VerifyingKey::public(None, algorithm, public).is_ok_and(|key| jwt.is_signed_by(&key));
-        let public = keys.iter().filter_map(|key| key.public.as_ref()).find(|public| signs(public))?;
+        let kid = jwt.header.text("kid");
+        let named = keys.iter().filter(|key| kid.is_none() || key.id.is_none() || key.id.as_deref() == kid.as_deref());
+        let public = named.filter_map(|key| key.public.as_ref()).find(|public| signs(public))?;
         keys.iter().any(|key| key.algorithm == algorithm && key.public.as_ref() == Some(public))
     };
     if !is_allowed {
@@ -119,7 +138,12 @@ pub fn advice_on_claims(issuer: &IssuerKeys, claims: &Claims) -> Vec<Advice> {
         });
     }
     advice.extend(advice_on_subject(issuer, claims));
-    if claims.get("exp").is_none() && issuer.config.require_exp {
+    if claims.get("cnf").is_some() && claims.text("cnf.jkt").is_none() {
+        advice.push(Advice::without_line("no setting admits a token that is bound by another method than DPoP"));
+    }
+    if claims.get("exp").is_none() && is_machine(claims, trust) {
+        advice.push(Advice::without_line("a machine's token gets no session, so it must have `exp`"));
+    } else if claims.get("exp").is_none() && issuer.config.require_exp {
         advice.push(Advice::for_issuer("the token has no `exp`", issuer, "require_exp = false"));
         if trust.adopt.is_none() {
             advice.push(Advice::for_issuer("a session must then put an end to it", issuer, "adopt = \"default\""));
@@ -127,6 +151,9 @@ pub fn advice_on_claims(issuer: &IssuerKeys, claims: &Claims) -> Vec<Advice> {
     }
     if claims.times_in(trust.time_unit).is_err() && claims.times_in_either_unit().is_ok() {
         advice.push(match trust.time_unit {
+            TimeUnit::Seconds if claims.times_in(TimeUnit::Milliseconds).is_err() => {
+                Advice::without_line("no setting admits an `exp` in seconds beside an `iat` or `nbf` in milliseconds")
+            }
             TimeUnit::Seconds => Advice::for_issuer("its times count milliseconds", issuer, "time_unit = \"ms\""),
             TimeUnit::Milliseconds => Advice::for_issuer("its times count seconds", issuer, "time_unit = \"s\""),
         });
@@ -156,12 +183,11 @@ fn advice_on_subject(issuer: &IssuerKeys, claims: &Claims) -> Option<Advice> {
     }
     let cause = format!("the token has no `{}`", trust.subject_claim);
     Some(match USER_ID_CLAIMS.into_iter().find(|name| claims.text(name).is_some()) {
-        // A service's token, from an issuer whose users' tokens go on as they are.
-        Some("client_id") => {
+        Some(name) => Advice::for_issuer(cause, issuer, format!("subject_claim = {}", quoted(name))),
+        None if claims.get("client_id").is_some() && claims.names().all(|name| SERVICE_CLAIMS.contains(&name)) => {
             let names: Vec<String> = trust.subject_claims().cloned().chain(["client_id".to_owned()]).collect();
             Advice::for_issuer(cause, issuer, format!("subject_claim = {}", list(&names)))
         }
-        Some(name) => Advice::for_issuer(cause, issuer, format!("subject_claim = {}", quoted(name))),
         None => {
             let names: Vec<String> = claims.names().map(quoted).collect();
             Advice::without_line(format!(

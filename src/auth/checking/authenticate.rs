@@ -1,17 +1,21 @@
 //! A request's token against the user's record. For a token seen before, this is two local look-ups.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use super::client::Client;
 use super::identity::{Identity, SessionInfo};
 use super::verified::Verified;
+use crate::auth::lifecycle::via::Via;
 use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
 use crate::clock::{self, Millis, SECOND};
 use crate::config::Route;
-use crate::session::{Denial, NextStep, RecheckDue};
-use crate::store::Cached;
+use crate::session::{Change, Denial, Ending, Fleet, NextStep, RecheckDue};
+use crate::store::{Cached, Write};
+
+const NOTE_ACTIVE_EVERY: Millis = 10 * SECOND;
 
 /// What a request is for.
 #[derive(Clone, Copy, Default)]
@@ -61,8 +65,8 @@ impl Auth {
         let leeway = self.config.tokens.leeway.ms();
         let mut loaded_since = None;
         let mut has_rechecked = false;
-        // One look at the cached record, and one more after each of: a fresh load, enrolling, a recheck.
-        for _ in 0..4 {
+        // One look at the cached record, and one more after each of: a fresh load, activity, enrolling, a recheck.
+        for _ in 0..5 {
             let cached = self.record(&token, loaded_since).await?;
             let mut pass =
                 match cached.record.check(&token.presented, client.device, token.policy.as_deref(), leeway, now) {
@@ -74,8 +78,19 @@ impl Auth {
                         loaded_since = Some(token.first_seen);
                         continue;
                     }
+                    Err(Denial::NoSession | Denial::Ended(Ending::Expired))
+                        if self.node.unwritten_activity.contains_key(&token.subject) =>
+                    {
+                        Box::pin(self.write_activity_first(&token)).await?;
+                        loaded_since = Some(Instant::now());
+                        continue;
+                    }
                     Err(denial) => return Err(denial.into()),
                 };
+            self.fleet(&token).await?.check(&token.presented, token.policy.as_deref(), pass.session)?;
+            if pass.next_step == NextStep::None && pass.session.is_some() && token.may_expire_on_its_way(now) {
+                pass.next_step = NextStep::FreshForUpstream;
+            }
             if !purpose.renews_inline && pass.next_step != NextStep::Enrol {
                 pass.next_step = NextStep::None;
             }
@@ -96,6 +111,10 @@ impl Auth {
                         device_type: session.device_type.clone(),
                         ends_at: session.ends_at,
                     };
+                    if now - token.noted_active_at.load(Ordering::Relaxed) >= NOTE_ACTIVE_EVERY {
+                        token.noted_active_at.store(now, Ordering::Relaxed);
+                        self.node.active_sessions.note(session.id, now);
+                    }
                     let mut identity = Identity::new(token, Some(info));
                     if has_rechecked {
                         pass.recheck = RecheckDue::No;
@@ -111,6 +130,23 @@ impl Auth {
             now = clock::now();
         }
         Err(Reason::StoreUnavailable.because("the session store did not keep the session; try again"))
+    }
+
+    /// The session may only seem idle, because the store has refused its activity. That is an outage, and no logout.
+    async fn write_activity_first(&self, token: &Verified) -> Result<(), Refusal> {
+        let touch = |change: &mut Change<'_>| {
+            if let Some(policy) = &token.policy {
+                change.touch(&token.presented, policy);
+            }
+        };
+        self.change(&token.subject, Write::Note, Via::Client, touch).await.map(drop)
+    }
+
+    pub async fn fleet(&self, token: &Verified) -> Result<Arc<Fleet>, Refusal> {
+        match self.node.fleet.cached_for(&token.user, Instant::now()) {
+            Some(fleet) => Ok(fleet),
+            None => Ok(Box::pin(self.node.fleet.load_for(&token.user)).await?),
+        }
     }
 
     pub fn admit_stateless(&self, token: Arc<Verified>, now: Millis) -> Result<Identity, Refusal> {

@@ -58,6 +58,7 @@ impl Auth {
         let device = device.or(finding.session.as_ref().and_then(|session| session.device));
         let pass = cached.record.check(&token.presented, device, token.policy.as_deref(), leeway, now)?;
         finding.session = pass.session.cloned();
+        self.fleet(&token).await?.check(&token.presented, token.policy.as_deref(), pass.session)?;
         Ok(match pass.next_step {
             NextStep::Enrol if token.policy.is_some() => TokenStatus::Adoptable,
             _ if token.presented.is_expired(now - leeway) => TokenStatus::Renewable,

@@ -31,17 +31,22 @@ impl Auth {
         if token.is_stateless() {
             return self.admit_stateless(token.clone(), now).map(drop);
         }
-        let cached = if self.node.store.is_feed_alive() {
-            self.record(token, None).await?
+        let load = async { Ok::<_, Refusal>((self.record(token, None).await?, self.fleet(token).await?)) };
+        let (cached, fleet) = if self.node.store.is_feed_alive() {
+            load.await?
         } else {
             let cut_off = |_| Reason::StoreUnavailable.because("the session store is unavailable");
-            tokio::time::timeout(WAIT_WHEN_CUT_OFF, self.record(token, None)).await.map_err(cut_off)??
+            tokio::time::timeout(WAIT_WHEN_CUT_OFF, load).await.map_err(cut_off)??
         };
         let session = identity.session.as_ref().map(|session| session.id);
         // The stream's token holds the policy from before any reload.
         let policy = token.policy.as_ref().map(|old| self.config.policies.get(&old.name).unwrap_or(old));
         let leeway = self.config.tokens.leeway.ms();
         let pass = cached.record.check_stream(&token.presented, session, policy.map(Arc::as_ref), leeway, now)?;
+        let held = session.and_then(|id| cached.record.live_sessions(now).find(|session| session.id == id));
+        if held.is_some() || session.is_none() {
+            fleet.check(&token.presented, None, held)?;
+        }
         let (Some(session), Some(policy)) = (session, policy) else { return Ok(()) };
 
         // The upstream was told the claims once, when the stream opened. Only a new stream can tell it others.

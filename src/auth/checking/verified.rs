@@ -1,6 +1,7 @@
 //! A token that is known to be genuine.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicI64;
 use std::time::Instant;
 
 use parking_lot::Mutex;
@@ -8,7 +9,7 @@ use parking_lot::Mutex;
 use crate::auth::lifecycle::successor::SharedRenewal;
 use crate::auth::refusal::{Reason, Refusal};
 use crate::clock::Millis;
-use crate::config::{Policy, TimeUnit, Trust};
+use crate::config::{Policy, Scheme, TimeUnit, Trust};
 use crate::session::Presented;
 use crate::store::StoreKey;
 use crate::token::{Claims, Id, LOGIN_CLAIMS, Signer, Stamp, TokenError, VerifyingKey};
@@ -28,6 +29,8 @@ pub struct Verified {
     pub same_key: Option<Box<SameKey>>,
     /// A record that was loaded after this is at least as new as the token.
     pub first_seen: Instant,
+    /// When its session was last counted as active on this node.
+    pub noted_active_at: AtomicI64,
     pub shared_renewal: Mutex<SharedRenewal>,
 }
 
@@ -78,6 +81,7 @@ impl Verified {
             verified_by,
             same_key: None,
             first_seen: Instant::now(),
+            noted_active_at: AtomicI64::new(0),
             shared_renewal: Mutex::default(),
         })
     }
@@ -106,6 +110,12 @@ impl Verified {
             IssuedBy::Gateway(stamp) => Some(stamp),
             IssuedBy::Foreign(_) => None,
         }
+    }
+
+    /// An app that verifies tokens itself would answer 401 to this one, which is about to expire.
+    pub fn may_expire_on_its_way(&self, now: Millis) -> bool {
+        let sliding = self.policy.as_ref().filter(|policy| self.same_key.is_some() && policy.scheme == Scheme::Sliding);
+        sliding.is_some_and(|policy| self.presented.is_expired(now + policy.time_to_upstream()))
     }
 
     /// A token of the `single` scheme: no record stands behind it.

@@ -13,12 +13,9 @@ use crate::auth::checking::identity::Identity;
 use crate::auth::checking::verified::Verified;
 use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
-use crate::clock::{self, Millis, SECOND};
+use crate::clock;
 use crate::session::{Event, Grant, NextStep, Pass, RecheckDue, Session};
 use crate::token::Id;
-
-/// A token with less than this left may have expired by the time that the upstream looks at it.
-const TIME_TO_UPSTREAM: Millis = SECOND;
 
 impl Auth {
     pub async fn follow_up(
@@ -34,8 +31,7 @@ impl Auth {
         if pass.touch {
             self.touch_behind(&token, policy.clone());
         }
-        let margin = TIME_TO_UPSTREAM.min(policy.renewal_window(policy.access_ttl.ms()) / 2);
-        let is_ending = token.presented.is_expired(clock::now() + margin);
+        let is_ending = token.presented.is_expired(clock::now() + policy.time_to_upstream());
         let is_renewing = matches!(pass.next_step, NextStep::RenewBehind | NextStep::RenewFirst);
         if pass.recheck != RecheckDue::No && !is_renewing {
             self.recheck_behind(&token, Some(text), session.id);

@@ -139,6 +139,7 @@ impl Auth {
                         leeway,
                         change.now(),
                     )?;
+                    change.check_fleet(&token.presented, token.policy.as_deref())?;
                     if token.presented.is_expired(change.now() - leeway) {
                         return Err(Denial::TokenExpired);
                     }
@@ -149,6 +150,7 @@ impl Auth {
             opened.await?.0?;
         }
         if stateless {
+            self.check_stateless_user(subject).await?;
             let opened =
                 Event::Opened { session: session.id, policy: session.policy, device_type: session.device_type };
             self.report(subject, via, &opened);

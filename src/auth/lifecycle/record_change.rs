@@ -1,12 +1,14 @@
 //! Running a rule on a user's record, and telling the audit log and the metrics what it did.
 
+use futures_util::future::join_all;
+
 use super::labels::{RefreshKind, anomaly_label, ending_labels};
 use super::via::Via;
 use crate::auth::refusal::Refusal;
 use crate::auth::state::Auth;
 use crate::clock;
-use crate::session::{Anomaly, Change, Ending, Event, Record, Session};
-use crate::store::{StoreKey, Write};
+use crate::session::{Activity, Anomaly, Change, Ending, Event, Record, Session};
+use crate::store::{StoreError, StoreKey, Write};
 use crate::telemetry::AUDIT;
 
 impl Auth {
@@ -18,23 +20,48 @@ impl Auth {
         via: Via,
         mut rule: impl FnMut(&mut Change<'_>) -> T,
     ) -> Result<(T, Vec<Event>), Refusal> {
+        let key = StoreKey::user(subject);
+        let fleet = self.node.fleet.load_for(&key).await?;
+        let unwritten = self.node.unwritten_activity.get(subject).unwrap_or_default();
+        let (mut events, mut activity) = (Vec::new(), Activity::new());
         let apply = |record: &mut Record, now| {
             record.follow_policies(&self.config.policies);
+            record.add_activity(&unwritten, &self.config.policies);
             let mut change = Change::begin(record, now);
             if self.config.observes_refreshes {
                 change.remember_endings_for(self.config.tokens.max_age.ms());
             }
-            (rule(&mut change), change.finish())
+            change.follow_fleet(&fleet);
+            let outcome = rule(&mut change);
+            events = change.finish();
+            activity = record.activity();
+            outcome
         };
-        let (outcome, events) = self.node.store.update(&StoreKey::user(subject), kind, apply).await?;
-        events.iter().for_each(|event| self.report(subject, via, event));
-        Ok((outcome, events))
+        let stored = self.node.store.update(&key, kind, apply).await;
+        // An unconfirmed revocation is answered with 503, and holds all the same unless the primary fails.
+        if stored.is_ok() || (kind == Write::Revocation && matches!(stored, Err(StoreError::Unconfirmed(_)))) {
+            events.iter().for_each(|event| self.report(subject, via, event));
+            self.node.unwritten_activity.remove(subject);
+        } else if !activity.is_empty() {
+            self.node.unwritten_activity.insert(subject.to_owned(), activity);
+        }
+        Ok((stored?, events))
+    }
+
+    /// Writes the activity that the store refused while it was failing.
+    pub async fn write_unwritten_activity(&self) {
+        let subjects: Vec<String> = self.node.unwritten_activity.iter().take(256).map(|(subject, _)| subject).collect();
+        join_all(subjects.iter().map(|subject| self.change(subject, Write::Note, Via::Client, |_| {}))).await;
     }
 
     /// A user's record from the store itself, with the deadlines that the config gives it now.
     pub async fn read_record(&self, subject: &str) -> Result<Record, Refusal> {
-        let mut record: Record = self.node.store.read(&StoreKey::user(subject)).await?;
+        let key = StoreKey::user(subject);
+        let mut record: Record = self.node.store.read(&key).await?;
         record.follow_policies(&self.config.policies);
+        record.add_activity(&self.node.unwritten_activity.get(subject).unwrap_or_default(), &self.config.policies);
+        let fleet = self.node.fleet.load_for(&key).await?;
+        Change::begin(&mut record, clock::now()).follow_fleet(&fleet);
         Ok(record)
     }
 
@@ -61,6 +88,7 @@ impl Auth {
             }
             Event::Ended { session, policy, device_type, why } => {
                 let (reason, event) = ending_labels(*why);
+                self.node.active_sessions.forget(session);
                 metrics.sessions_ended.with_label_values(&[reason]).inc();
                 metrics.refresh_reuse.inc_by((*why == Ending::Reused).into());
                 tracing::info!(target: AUDIT, event, subject, %session, policy, device_type, reason, via);

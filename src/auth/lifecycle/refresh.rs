@@ -28,6 +28,7 @@ impl Auth {
             }
             return self.renew_stored(&token, text, client.device, RefreshKind::Explicit).await;
         }
+        self.check_stateless_user(&token.subject).await?;
         let now = clock::now();
         let grant = self.admit_stateless(token.clone(), now)?.stateless_grant(policy, now);
         let grant = grant.filter(|grant| now < grant.ends_at).ok_or(Denial::Ended(Ending::Expired))?;

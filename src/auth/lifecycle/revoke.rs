@@ -36,6 +36,7 @@ impl Auth {
                 // An expired token may end its own session, but only a good one speaks for the other devices.
                 if !is_stateless && scope != LogoutScope::Local {
                     change.record().check(&token.presented, client.device, policy, leeway, change.now())?;
+                    change.check_fleet(&token.presented, policy)?;
                 }
                 if !is_stateless && scope != LogoutScope::Others {
                     change.logout(&token.presented, client.device, policy, leeway)?;
@@ -123,6 +124,6 @@ fn audit_token(token: &Verified, via: Via) {
     tracing::info!(target: AUDIT, event = "revocation", subject, scope = "token", issuer, via = via.label());
 }
 
-fn not_revocable() -> Refusal {
+pub fn not_revocable() -> Refusal {
     Reason::NotRevocable.because("a token of the `single` scheme stays valid until it expires")
 }

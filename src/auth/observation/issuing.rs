@@ -107,8 +107,8 @@ impl Auth {
         };
         // An app that does not rotate refresh tokens will be sent the same one again.
         let mut tokens = tokens.clone();
-        if tokens.refresh.is_empty() && sent.owners.is_empty() {
-            tokens.refresh.extend(sent.text.map(str::to_owned));
+        if tokens.refresh.is_empty() && sent.known.is_none() {
+            tokens.kept_refresh = sent.text.map(str::to_owned);
         }
         let presented = &tokens.access.presented;
         self.store_issued(call, &tokens, "unknown_refresh", |change, login, policy| {
@@ -174,9 +174,12 @@ impl Auth {
         };
         let (placed, _) = self.change(&token.subject, Write::Grant, Via::Observed, place).await?;
         let session = placed.inspect_err(|_| call.count(&self.node.metrics, "refused"))?;
-        let owner = RefreshOwner { subject: token.subject.clone(), session };
+        let owner = RefreshOwner { subject: token.subject.clone(), session, is_guessed: false };
         for text in &tokens.refresh {
             self.remember_refresh_token(text, &owner, policy).await?;
+        }
+        if let Some(text) = &tokens.kept_refresh {
+            self.remember_refresh_token(text, &RefreshOwner { is_guessed: true, ..owner }, policy).await?;
         }
         call.count(&self.node.metrics, outcome);
         Ok(())

@@ -15,6 +15,9 @@ use crate::token::{Id, Jwt};
 pub struct RefreshOwner {
     pub subject: String,
     pub session: Id,
+    /// The text came in a request and not in the app's reply, so it may be no secret at all.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_guessed: bool,
 }
 
 #[derive(Default, PartialEq, Serialize, Deserialize)]

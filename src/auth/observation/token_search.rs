@@ -26,13 +26,15 @@ pub struct IssuedTokens {
     pub access: Arc<Verified>,
     pub more_access: Vec<Arc<Verified>>,
     pub refresh: Vec<String>,
+    /// The request's refresh token, if the reply has no new one.
+    pub kept_refresh: Option<String>,
 }
 
 /// The refresh token of a request.
 pub struct SentRefresh<'a> {
     /// `None` if no field is known, or named, as one.
     pub text: Option<&'a str>,
-    /// Every field that is known as one, joined. Only these prove that two requests come from one holder.
+    /// Every field that the app has issued as one, joined. Only these prove that two requests come from one holder.
     pub known: Option<String>,
     /// The session of each field that is known as one. Tabs and cookies may bring several.
     pub owners: Vec<RefreshOwner>,
@@ -103,7 +105,7 @@ impl Auth {
         if more_access.iter().any(|other| other.subject != first.subject) {
             return Ok(Err("the reply has tokens of two users; name the right one in `token_fields`".to_owned()));
         }
-        Ok(Ok(IssuedTokens { access: first, more_access, refresh }))
+        Ok(Ok(IssuedTokens { access: first, more_access, refresh, kept_refresh: None }))
     }
 
     /// The request's genuine access tokens, expired ones included.
@@ -135,9 +137,11 @@ impl Auth {
         let mut candidates = call.request.possible_refresh_tokens(names);
         candidates.truncate(MAX_CANDIDATES);
         let owners = try_join_all(candidates.iter().map(|field| self.refresh_owner(&field.value))).await?;
-        let known = candidates.iter().zip(&owners).filter(|(_, owner)| owner.is_some());
+        let known =
+            candidates.iter().zip(&owners).filter(|(_, owner)| owner.as_ref().is_some_and(|owner| !owner.is_guessed));
         let known: Vec<&str> = known.map(|(field, _)| field.value.as_str()).collect();
-        let named = candidates.iter().find(|field| field.is_named_refresh(names));
+        let named =
+            candidates.iter().find(|field| field.is_named_refresh(names) && field.value.len() >= MIN_TOKEN_LENGTH);
         Ok(SentRefresh {
             text: known.first().copied().or(named.map(|field| field.value.as_str())),
             known: (!known.is_empty()).then(|| known.join(" ")),

@@ -5,7 +5,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use pingora_http::RequestHeader;
 
 use super::caller::{authorise, identify};
-use crate::api::{self, Carrier, Incoming, Reply, point_to_metadata};
+use crate::api::{self, Carrier, Incoming, Reply, has_unchecked_token, point_to_metadata};
 use crate::auth::{Purpose, Reason, Refusal};
 use crate::config::{AuthMode, Config, ForwardAuth};
 use crate::proxy::request_state::{RequestState, Target};
@@ -55,8 +55,15 @@ async fn decide(request: &RequestHeader, state: &mut RequestState) -> Result<Rep
         }
     };
     let authorised = entry.map_or(Ok(()), |entry| authorise(caller.as_ref(), entry, config).map_err(challenge));
+    // The proxy forwards the query and the subprotocols as they came, so nothing can be taken out of them.
+    let checked = caller.as_ref().and_then(|caller| caller.token.as_deref().or(Some(asked.header_token()?.0)));
+    let has_other_token =
+        entry.is_some_and(|entry| has_unchecked_token(&entry.route, asked.query, asked.headers, checked));
     state.caller = caller;
     authorised?;
+    if has_other_token {
+        return Err(Reason::TokenInvalid.because("the query or a subprotocol holds a token that has not passed"));
+    }
 
     let mut reply = api::empty(StatusCode::OK);
     let headers = reply.headers_mut();

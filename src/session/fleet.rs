@@ -1,0 +1,128 @@
+//! What holds for every user at once: revocations of a whole issuer or policy, and the store's loss of data.
+//! Field names are the stored format.
+
+use serde::{Deserialize, Serialize};
+
+use super::denial::{Denial, Ending};
+use super::presented::{ForeignLogin, Presented};
+use super::record::Session;
+use crate::clock::{Millis, SECOND, whole_second};
+use crate::config::Policy;
+use crate::token::Id;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Fleet {
+    /// Random, and 0 until the document is stored. A node that finds another than it knew has seen data vanish.
+    pub id: u64,
+    pub created_at: Millis,
+    /// Revocations from before this time may be gone.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lost_at: Option<Millis>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    revocations: Vec<WideRevocation>,
+    /// The deployment that last started on this store.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub deployment: Option<Deployment>,
+}
+
+/// Ends all that began up to `at`. A name that is left out stands for every one.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct WideRevocation {
+    pub issuer: Option<String>,
+    pub policy: Option<String>,
+    pub at: Millis,
+}
+
+/// What the nodes of one fleet have in common.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Deployment {
+    /// A digest of `signing.issuer` and `signing.audience`.
+    pub names: Id,
+    /// The ids of the keys that its config supplies.
+    pub keys: Vec<String>,
+}
+
+impl Deployment {
+    /// During a change of keys, the nodes of one fleet share at least one.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        self.names == other.names && (self.keys == other.keys || self.keys.iter().any(|key| other.keys.contains(key)))
+    }
+}
+
+impl WideRevocation {
+    fn covers(&self, issuer: Option<&str>, policy: Option<&str>) -> bool {
+        self.issuer.as_deref().is_none_or(|name| issuer == Some(name))
+            && self.policy.as_deref().is_none_or(|name| policy == Some(name))
+    }
+}
+
+impl Fleet {
+    /// One entry stays for each pair of names, so the document is as bounded as the config.
+    pub fn revoke(&mut self, new: &WideRevocation) {
+        match self.revocations.iter_mut().find(|old| old.issuer == new.issuer && old.policy == new.policy) {
+            Some(old) => old.at = old.at.max(new.at),
+            None => self.revocations.push(new.clone()),
+        }
+    }
+
+    pub fn note_loss(&mut self, at: Millis) {
+        self.lost_at = self.lost_at.max(Some(at));
+    }
+
+    /// Takes over the refusals of another copy.
+    pub fn absorb(&mut self, other: &Self) {
+        self.lost_at = self.lost_at.max(other.lost_at);
+        other.revocations.iter().for_each(|revocation| self.revoke(revocation));
+    }
+
+    /// For a token that its user's record has passed, with the session that holds it there.
+    pub fn check(&self, token: &Presented, policy: Option<&Policy>, session: Option<&Session>) -> Result<(), Denial> {
+        match session {
+            Some(session) if self.ends(session) => Err(Denial::Ended(Ending::Revoked)),
+            Some(_) => Ok(()),
+            None => self.check_newcomer(token, policy),
+        }
+    }
+
+    pub(super) fn ends(&self, session: &Session) -> bool {
+        self.revocations.iter().any(|revocation| {
+            revocation.covers(session.issuer.as_deref(), Some(&session.policy))
+                && session.opened_at().unwrap_or(session.login_at) <= revocation.at
+        })
+    }
+
+    pub(super) fn check_newcomer(&self, token: &Presented, policy: Option<&Policy>) -> Result<(), Denial> {
+        let Some(login) = token.foreign() else { return Ok(()) };
+        if login.dated_at.is_some_and(|date| self.revoked_up_to(login, policy) >= Some(date)) {
+            return Err(Denial::Ended(if policy.is_some() { Ending::Revoked } else { Ending::TokenRevoked }));
+        }
+        // By the token's own date and not its login's, or nobody could come back without ending their provider's session.
+        let issued_at = token.issued_at.map(|date| date + login.issuer.backdates).or(login.dated_at);
+        if issued_at.is_some_and(|date| self.lost_at >= Some(date)) {
+            return Err(Denial::FromBeforeLoss);
+        }
+        Ok(())
+    }
+
+    /// For a refresh token that the gateway does not know. One with no date counts as older than everything.
+    pub(super) fn check_refresh(
+        &self,
+        issued_at: Option<Millis>,
+        login: &ForeignLogin,
+        policy: &Policy,
+    ) -> Result<(), Denial> {
+        let date = Some(issued_at.unwrap_or(Millis::MIN));
+        if self.revoked_up_to(login, Some(policy)) >= date {
+            return Err(Denial::Ended(Ending::Revoked));
+        }
+        if self.lost_at >= date { Err(Denial::FromBeforeLoss) } else { Ok(()) }
+    }
+
+    fn revoked_up_to(&self, login: &ForeignLogin, policy: Option<&Policy>) -> Option<Millis> {
+        let policy = policy.map(|policy| policy.name.as_str());
+        let covering = self.revocations.iter().filter(|revocation| revocation.covers(Some(&login.issuer.name), policy));
+        // `iat` counts whole seconds, so the rest of that one is covered too.
+        covering.map(|revocation| whole_second(revocation.at) + SECOND - 1).max()
+    }
+}

@@ -1,0 +1,173 @@
+//! A store that has lost data, takes no writes, has no replica, or serves two deployments.
+
+use serde_json::json;
+
+use crate::harness::*;
+
+const ADOPTING: &str = "
+issuers.app = { secret = '$SECRET', adopt = 'default', renew = 'never' }
+signing = { algorithm = 'HS256', secret = 'the-secret-that-this-fleet-signs-with' }";
+
+async fn until_marked(redis: &Redis) {
+    eventually("the store is marked", async || redis.says("GET tokenward:user:fleet", "deployment")).await;
+}
+
+async fn logged_out_token(gateway: &Gateway, user: &str) -> String {
+    let token = foreign(user, json!({ "iat": now() - 60 }));
+    gateway.api(&token).await.ok();
+    gateway.logout(&token).await.is(204);
+    token
+}
+
+async fn assert_loss_is_noticed(gateway: &Gateway, ended: &str) {
+    gateway.logs("the store has lost data").await;
+    gateway.api(ended).await.refused(401, "session_expired").saying("lost data");
+    let lost_at = gateway.metric("store_lost_timestamp_seconds", &[]).await as i64;
+    until_second(lost_at + 1).await;
+    gateway.api(&foreign("ann", json!({ "auth_time": now() - 600 }))).await.ok();
+}
+
+#[tokio::test]
+async fn after_a_flush_no_ended_token_passes_even_for_a_moment() {
+    let site = Site::on(Store::Redis).await;
+    let (a, b) = site.pair(ADOPTING).await;
+    until_marked(site.redis()).await;
+    let ended = logged_out_token(&a, "ann").await;
+    b.api(&ended).await.is(401);
+    assert_eq!(a.metric("store_lost_timestamp_seconds", &[]).await, 0.0);
+    site.redis().ask::<()>("FLUSHALL");
+    for node in [&a, &b].repeat(10) {
+        node.api(&ended).await.is(401);
+    }
+    assert_loss_is_noticed(&b, &ended).await;
+}
+
+#[tokio::test]
+async fn a_loss_while_the_gateway_was_stopped_is_noticed_and_another_prefix_is_a_first_start() {
+    let site = Site::on(Store::Redis).await;
+    let gateway = site.start(ADOPTING).await;
+    let ended = logged_out_token(&gateway, "ann").await;
+    let is_note =
+        |entry: std::io::Result<std::fs::DirEntry>| entry.unwrap().file_name().to_string_lossy().starts_with("store-");
+    until_marked(site.redis()).await;
+    eventually("the note", async || std::fs::read_dir(site.folder().join("data")).unwrap().any(is_note)).await;
+    drop(gateway);
+    site.redis().ask::<()>("FLUSHALL");
+    let gateway = site.start(ADOPTING).await;
+    gateway.api(&ended).await.is(401);
+    assert_loss_is_noticed(&gateway, &ended).await;
+    site.start(&merge(&[ADOPTING, "store.key_prefix = 'other:'"])).await.api(&ended).await.ok();
+}
+
+#[tokio::test]
+async fn the_loss_of_one_shard_is_noticed_and_the_others_sessions_go_on() {
+    let (site, cluster) = (Site::new().await, Cluster::start().await);
+    let gateway = site.start(&merge(&[ADOPTING, &cluster.settings()])).await;
+    let users: Vec<String> = (0..12).map(|number| format!("user{number}")).collect();
+    let mut tokens = Vec::new();
+    for user in &users {
+        let live = foreign(user, json!({ "iat": now() - 30 }));
+        tokens.push((logged_out_token(&gateway, user).await, live.clone()));
+        gateway.api(&live).await.ok();
+    }
+    let lost = &cluster.nodes[1];
+    eventually("the shard is marked", async || !lost.ask::<Vec<String>>("KEYS *fleet*").is_empty()).await;
+    let lost_keys: Vec<String> = lost.ask("KEYS *");
+    lost.ask::<()>("FLUSHALL");
+    assert_loss_is_noticed(&gateway, &ended_token_among(&users, &tokens, &lost_keys)).await;
+    for (user, (ended, live)) in users.iter().zip(&tokens) {
+        gateway.api(ended).await.is(401);
+        let is_lost = lost_keys.contains(&format!("tokenward:user:{{{user}}}"));
+        gateway.api(live).await.is(if is_lost { 401 } else { 200 });
+    }
+}
+
+/// The ended token of a user whose record was among `lost_keys`.
+fn ended_token_among(users: &[String], tokens: &[(String, String)], lost_keys: &[String]) -> String {
+    let index = users.iter().position(|user| lost_keys.contains(&format!("tokenward:user:{{{user}}}")));
+    tokens[index.unwrap()].0.clone()
+}
+
+#[tokio::test]
+async fn an_eviction_counts_as_a_loss() {
+    let site = Site::on(Store::Redis).await;
+    let gateway = site.start(ADOPTING).await;
+    until_marked(site.redis()).await;
+    let ended = logged_out_token(&gateway, "ann").await;
+    for setting in ["maxmemory-policy volatile-random", "maxmemory 1", "maxmemory 0"] {
+        site.redis().ask::<()>(&format!("CONFIG SET {setting}"));
+    }
+    assert!(!site.redis().ask::<bool>("EXISTS tokenward:user:{ann}"));
+    gateway.logs("Redis is evicting keys").await;
+    assert_loss_is_noticed(&gateway, &ended).await;
+    assert!(gateway.metric("store_evictions_total", &[]).await >= 1.0);
+}
+
+#[tokio::test]
+async fn a_store_that_only_reads_is_down_and_an_active_user_outlasts_it() {
+    let site = Site::on(Store::Redis).await;
+    let gateway = site
+        .start("policies.default = { access_ttl = '2s', idle_timeout = '4s', max_refreshes_per_minute = 99 }")
+        .await;
+    let (active, idle) = (gateway.session("ann").await.access, gateway.session("bob").await.access);
+    site.redis().ask::<()>("CONFIG SET min-replicas-to-write 1");
+    gateway.logout(&idle).await.refused(503, "store_unavailable");
+    site.run(&["check", "--connect"]).await.failed().saying("NOREPLICAS");
+    let end = claims_of(&active)["iat"].as_i64().unwrap() + 6;
+    eventually("idle_timeout is over", async || {
+        assert!(matches!(gateway.api(&active).await.status, 200 | 503));
+        assert_eq!(gateway.metric("store_up", &[]).await, 0.0);
+        now() >= end
+    })
+    .await;
+    site.redis().ask::<()>("CONFIG SET min-replicas-to-write 0");
+    assert!(gateway.api(&active).await.ok().new_token().is_some());
+    gateway.api(&idle).await.refused(401, "session_expired");
+    eventually("the store is up", async || gateway.metric("store_up", &[]).await == 1.0).await;
+}
+
+#[tokio::test]
+async fn a_write_that_no_replica_confirmed_costs_the_user_nothing() {
+    let (site, primary) = (Site::new().await, Redis::start("repl-diskless-sync-delay 0").await);
+    let replica = Redis::start(&format!("replicaof 127.0.0.1 {}", primary.port)).await;
+    replica.until_in_sync().await;
+    let config = format!(
+        "store = {{ url = '{}', wait_for_replicas = 1, timeout = '1500ms' }}
+        policies = {{ default = {{ scheme = 'dual', grace = '1s', max_recoveries = 0 }}, strict.on_conflict = 'reject' }}",
+        primary.url()
+    );
+    // Each node's first write finds the replica gone, and its later ones know it.
+    let (a, b) = site.pair(&config).await;
+    let tokens = a.session("ann").await;
+    until_marked(&primary).await;
+    replica.pause();
+    let strict = json!({ "subject": "bob", "policy": "strict" });
+    for _ in 0..3 {
+        a.refresh(&tokens.refresh).await.refused(503, "store_unavailable");
+        b.open(strict.clone()).await.refused(503, "store_unavailable");
+    }
+    replica.resume();
+    eventually("the store is up", async || a.metric("store_up", &[]).await == 1.0).await;
+    a.api(&a.refresh(&tokens.refresh).await.tokens().access).await.ok();
+    b.open(strict).await.tokens();
+}
+
+#[tokio::test]
+async fn two_deployments_on_one_prefix_are_both_warned_and_a_change_of_keys_is_not() {
+    let site = Site::on(Store::Redis).await;
+    let production = site.start(ADOPTING).await;
+    until_marked(site.redis()).await;
+    let before: String = site.redis().ask("GET tokenward:user:fleet");
+    let rotated =
+        "signing = { secret = '$SECRET', previous_keys = [{ secret = 'the-secret-that-this-fleet-signs-with' }] }";
+    let next = Site::new().await;
+    let url = format!("store.url = '{}'", site.redis().url());
+    let upgraded = next.start(&merge(&[ADOPTING, rotated, &url])).await;
+    eventually("its note", async || site.redis().ask::<String>("GET tokenward:user:fleet") != before).await;
+    assert!(!upgraded.log().contains("key_prefix"));
+    let other = Site::new().await;
+    let staging = other.start(&merge(&[ADOPTING, "signing.issuer = 'staging'", &url])).await;
+    for node in [&production, &staging] {
+        node.logs("key_prefix").await;
+    }
+}
