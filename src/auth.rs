@@ -26,5 +26,6 @@ pub use observation::message::{Message, Place};
 pub use observation::observed::Observed;
 pub use peers::Peers;
 pub use refusal::{Reason, Refusal};
+pub use signing_keys::copy::KeysToCopy;
 pub use signing_keys::error::GeneratedKeysError;
 pub use state::Auth;

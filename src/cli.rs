@@ -15,6 +15,7 @@ mod runtime;
 mod sample_token;
 mod serve;
 mod sockets;
+mod store_copy;
 mod token_argument;
 mod upgrade;
 

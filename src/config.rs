@@ -23,6 +23,7 @@ mod quoting;
 mod recheck;
 mod reserved_paths;
 mod route;
+mod salvage;
 #[cfg(test)]
 mod schema;
 mod secret;
@@ -56,6 +57,7 @@ pub use recheck::Recheck;
 #[cfg(test)]
 pub use reserved_paths::reserved_paths;
 pub use route::{AuthMode, Route, StepUpRule};
+pub use salvage::Salvaged;
 pub use secret::Secret;
 pub use secret_encoding::{SecretEncoding, lenient_base64};
 pub use server::{Admin, ForwardAuth, Log, LogFormat, LogLevel, Server, Tls};

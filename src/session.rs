@@ -16,6 +16,7 @@ mod lifetimes;
 mod login;
 mod login_identity;
 mod marks;
+mod merge;
 mod observation;
 mod presented;
 mod recheck;

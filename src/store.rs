@@ -3,22 +3,26 @@
 mod backend;
 mod cache;
 mod client;
+mod copy;
 mod document;
 mod error;
 mod key;
 mod lease;
+mod merge;
 mod redis;
 mod sqlite;
 
 pub use backend::Write;
 pub use cache::Cached;
 pub use client::Store;
+pub use copy::{CopyError, OldStore, Tally};
 pub use document::Document;
 #[cfg(any(fuzzing, test))]
 pub use document::decode_body;
 pub use error::StoreError;
 pub use key::StoreKey;
 pub use lease::{Leases, pause_before_retry};
+pub use sqlite::file::sqlite_file;
 
 #[cfg(test)]
 mod conformance;

@@ -1,7 +1,7 @@
 //! A client for a running gateway's admin API.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use http::Method;
@@ -10,7 +10,7 @@ use url::Url;
 
 use super::failure::Failure;
 use super::{data_dir, output};
-use crate::config::{Config, Endpoint};
+use crate::config::{Admin, Config, Endpoint, Salvaged};
 use crate::issuer::HttpClient;
 
 const TOKEN_VARIABLE: &str = "TOKENWARD_ADMIN_TOKEN";
@@ -27,7 +27,7 @@ impl AdminClient {
         let (url, token) = match (url, token) {
             (Some(url), Some(token)) => (url, token),
             (url, token) => {
-                let (admin, folder) = Config::load_admin(config)?;
+                let (admin, folder) = find_admin(config, token.is_some())?;
                 let url = match url {
                     Some(url) => url,
                     None => Url::parse(&format!("http://{}", reachable(admin.listen)))?,
@@ -78,6 +78,26 @@ impl AdminClient {
             _ => Failure::new(format!("the answer was {}", reply.status), "check that the URL is the admin listener's"),
         })
     }
+}
+
+/// `[admin]` and `data_dir`, from a broken config too.
+fn find_admin(config: &Path, has_token: bool) -> Result<(Admin, PathBuf), Failure> {
+    let fault = match Config::load_admin(config) {
+        Ok(found) => return Ok(found),
+        Err(fault) => fault,
+    };
+    let Some(Salvaged { admin, data_dir: folder, note }) = Salvaged::read(config, data_dir::ADMIN_NOTE) else {
+        return Err(Failure(format!("{fault}\n  help: or name the gateway with --admin-url and {TOKEN_VARIABLE}")));
+    };
+    if !has_token && data_dir::admin_token(&admin, &folder).is_err() {
+        return Err(Failure(format!("{fault}\n  help: or put the admin token in {TOKEN_VARIABLE}")));
+    }
+    let origin = match note {
+        Some(note) => format!("what the gateway noted in {}", note.display()),
+        None => "what can be read of [admin] and server.data_dir".to_owned(),
+    };
+    output::complain(format_args!("warning: the config does not load, so this command goes by {origin}: {fault:#}"));
+    Ok((admin, folder))
 }
 
 pub fn reachable(mut listen: SocketAddr) -> SocketAddr {

@@ -7,6 +7,7 @@ use std::time::Instant;
 use super::failure::Failure;
 use super::last_terms::read_last_terms;
 use super::output::{complain, say};
+use super::store_copy::left_file_warning;
 use crate::auth::{GeneratedKeysError, Node, SessionTerms};
 use crate::config::Config;
 use crate::issuer::{MAX_SKIPPED_LINES, TEMPLATE_FOR_ISS, TEMPLATE_REMEDY};
@@ -21,6 +22,9 @@ pub async fn run(config: Config, connect: bool) -> Result<(), Failure> {
     let config = &prepared.config;
     Certificates::load(config)?;
     for warning in config.warnings.iter().chain(&config.demo_secret) {
+        complain(format_args!("warning: {warning}"));
+    }
+    if let Some(warning) = left_file_warning(config) {
         complain(format_args!("warning: {warning}"));
     }
     if let Some(running) = read_last_terms(config) {

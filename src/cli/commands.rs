@@ -7,7 +7,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use super::failure::Failure;
 use super::runtime::start_runtime;
-use super::{admin_commands, check, demo, init, output, serve};
+use super::{admin_commands, check, demo, init, output, serve, store_copy};
 use crate::config::Config;
 
 #[derive(Parser)]
@@ -48,6 +48,9 @@ enum Command {
     Keys(admin_commands::Call<admin_commands::Keys>),
     /// Explain, issue and revoke tokens
     Token(admin_commands::Call<admin_commands::Token>),
+    /// Move to another store
+    #[command(subcommand)]
+    Store(store_copy::StoreCommand),
     /// Print completions for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -76,6 +79,7 @@ fn dispatch(command: Command, named: Option<&Path>) -> Result<(), Failure> {
         Command::Sessions(call) => start_runtime(1)?.block_on(call.run(path)),
         Command::Keys(call) => start_runtime(1)?.block_on(call.run(path)),
         Command::Token(call) => start_runtime(1)?.block_on(call.run(path)),
+        Command::Store(command) => start_runtime(1)?.block_on(command.run(path)),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "tokenward", &mut script);

@@ -1,7 +1,8 @@
-//! `server.data_dir` and the admin token that is generated into it.
+//! `server.data_dir` and what the commands find there: the generated admin token, and a note of the admin listener.
 
 use std::fs::{self, DirBuilder, OpenOptions};
 use std::io::{self, Write};
+use std::net::SocketAddr;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
@@ -10,6 +11,7 @@ use crate::config::{Admin, Config};
 use crate::token::{Id, random};
 
 const TOKEN_FILE: &str = "admin.token";
+pub const ADMIN_NOTE: &str = "admin.toml";
 
 /// Makes the folder if it is missing, and proves that files can be made in it.
 pub fn prepare(folder: &Path) -> Result<(), Failure> {
@@ -40,6 +42,19 @@ pub fn admin_token(admin: &Admin, folder: &Path) -> Result<String, Failure> {
             format!("cannot read the admin token in {}: {cause}", path.display()),
             "the gateway writes it when it first starts, for its own user alone",
         )),
+    }
+}
+
+/// For the commands, when the config is broken. It says where a configured token is kept, and never holds one.
+pub fn note_admin(config: &Config, address: SocketAddr) {
+    let folder = &config.server.data_dir;
+    let token = config.admin.token.as_ref().and_then(|token| token.reference());
+    let token = token.map(|reference| format!("token = {reference}\n")).unwrap_or_default();
+    // With Redis and a configured admin token, `data_dir` need not be writable.
+    if prepare(folder).is_ok()
+        && let Ok(scratch) = write_scratch(folder, &format!("[admin]\nlisten = \"{address}\"\n{token}"))
+    {
+        let _ = fs::rename(scratch, folder.join(ADMIN_NOTE));
     }
 }
 

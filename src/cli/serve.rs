@@ -16,7 +16,7 @@ use super::last_terms::{put_terms_into_effect, read_last_terms};
 use super::reload::Reloader;
 use super::runtime::start_runtime;
 use super::sockets::{self, ListenerSetting, Socket};
-use super::{data_dir, upgrade};
+use super::{data_dir, store_copy, upgrade};
 use crate::api::{self, Reply};
 use crate::auth::{GeneratedKeysError, Node};
 use crate::config::Config;
@@ -86,6 +86,9 @@ impl Process {
         let _ = signal(SignalKind::from_raw(nix::libc::SIGXFSZ))?;
         start_logging(&config.log);
         config.warnings.iter().for_each(|warning| tracing::warn!("{warning:#}"));
+        if let Some(warning) = store_copy::left_file_warning(&config) {
+            tracing::warn!("{warning}");
+        }
         if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
             // The usual soft limit of 1024 is 500 proxied connections.
             let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
@@ -116,6 +119,9 @@ impl Process {
             };
         }
 
+        if let Some(admin) = sockets.iter().find(|socket| socket.wanted.table == "admin") {
+            data_dir::note_admin(&auth.config, admin.address);
+        }
         let (public, private) = (Listeners::new(gateway.clone()), Listeners::new(gateway.clone()));
         let process = Self { gateway, sockets, public, private, stopping: Arc::default(), signals };
         process.listen(&token, &certificates)?;

@@ -65,6 +65,11 @@ impl Secret {
         }
     }
 
+    /// The setting's value, unless the secret itself stands in the file.
+    pub fn reference(&self) -> Option<String> {
+        self.source.value.is_none().then(|| self.written_with(self.source.encoding))
+    }
+
     /// Text that only points to a secret would make a key that anyone can guess.
     fn check_is_no_stand_in(&self, checker: &mut Checker, at: &At) -> Result<(), Problem> {
         let Ok(text) = str::from_utf8(&self.written) else { return Ok(()) };

@@ -10,27 +10,27 @@ use super::presented::{ForeignLogin, Link, Presented};
 use crate::clock::Millis;
 use crate::token::Id;
 
-const MAX_ENDED_SESSIONS: usize = 128;
+pub const MAX_ENDED_SESSIONS: usize = 128;
 const MAX_REVOKED: usize = 256;
-const MAX_SEEN: usize = 64;
+pub const MAX_SEEN: usize = 64;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(super) struct Marks {
     /// These only tell a client why its session is gone.
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    sessions: Vec<Mark>,
+    pub sessions: Vec<Mark>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    tokens: Vec<Mark>,
+    pub tokens: Vec<Mark>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    links: Vec<Mark>,
+    pub links: Vec<Mark>,
     /// Foreign tokens with no `iat`, or one that lay ahead. No cutoff can date them, so they are noted when first seen.
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    seen: Vec<Mark>,
+    pub seen: Vec<Mark>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    cutoff: Option<Cutoff>,
+    pub cutoff: Option<Cutoff>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    overflow: Option<Cutoff>,
+    pub overflow: Option<Cutoff>,
     /// The latest ending of an adopted session. It judges refresh tokens that cannot be traced to a session.
     #[serde(skip_serializing_if = "Option::is_none")]
     last_ending: Option<Mark>,
@@ -46,14 +46,14 @@ pub(super) struct Mark {
 
 /// Refuses the tokens that were issued up to `at`.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-struct Cutoff {
-    at: Millis,
-    until: Millis,
+pub(super) struct Cutoff {
+    pub at: Millis,
+    pub until: Millis,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    spared: Option<Id>,
+    pub spared: Option<Id>,
     /// The login of the spared token, whose refreshes keep an `auth_time` from before the cutoff.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    spared_login: Option<Id>,
+    pub spared_login: Option<Id>,
 }
 
 impl Marks {
@@ -185,7 +185,7 @@ impl Marks {
         marks.chain(cutoffs).max().unwrap_or_default()
     }
 
-    fn fold(&mut self, evicted: Option<Mark>) {
+    pub fn fold(&mut self, evicted: Option<Mark>) {
         let Some(mark) = evicted else { return };
         let cutoff =
             self.overflow.get_or_insert(Cutoff { at: mark.at, until: mark.until, spared: None, spared_login: None });
@@ -194,12 +194,12 @@ impl Marks {
     }
 }
 
-fn find(marks: &[Mark], id: Id) -> Option<&Mark> {
+pub fn find(marks: &[Mark], id: Id) -> Option<&Mark> {
     marks.iter().find(|mark| mark.id == id)
 }
 
 /// Gives back the oldest mark if the list is over its bound.
-fn insert(marks: &mut Vec<Mark>, mut mark: Mark, bound: usize) -> Option<Mark> {
+pub fn insert(marks: &mut Vec<Mark>, mut mark: Mark, bound: usize) -> Option<Mark> {
     if let Some(index) = marks.iter().position(|old| old.id == mark.id) {
         let old = marks.remove(index);
         mark.at = mark.at.max(old.at);

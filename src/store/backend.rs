@@ -51,6 +51,9 @@ pub trait Backend: Send + Sync {
     /// Sending the same swap twice succeeds twice and writes once.
     async fn swap(&self, key: &StoreKey, swap: Swap) -> Result<bool, StoreError>;
 
+    /// `None` for a document that is kept for ever, and zero for one that is absent.
+    async fn time_to_live(&self, key: &StoreKey) -> Result<Option<Duration>, StoreError>;
+
     /// Some of the keys that start with `prefix`. A key that exists from the first call to the last is in some page,
     /// and may be in several. An empty cursor starts.
     async fn scan(&self, prefix: &str, cursor: &str) -> Result<Page, StoreError>;

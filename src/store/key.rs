@@ -33,6 +33,11 @@ impl StoreKey {
         Self(format!("{kind}:{id}"))
     }
 
+    /// For a name that a scan gave.
+    pub(super) fn named(name: &str) -> Self {
+        Self(name.to_owned())
+    }
+
     pub(super) fn as_str(&self) -> &str {
         &self.0
     }

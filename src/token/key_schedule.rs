@@ -5,10 +5,15 @@ use serde::{Deserialize, Serialize};
 use crate::clock::Millis;
 use crate::config::Algorithm;
 
+const MAX_DELETED: usize = 256;
+
 /// Oldest first. Signing periods do not overlap.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct KeySchedule {
     pub keys: Vec<ScheduledKey>,
+    /// The ids of the last keys that were deleted, so that no copy from another store brings one back.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub deleted: Vec<String>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -72,6 +77,7 @@ impl KeySchedule {
     pub fn delete(&mut self, id: &str, now: Millis) -> bool {
         let Some(index) = self.keys.iter().position(|key| key.id == id) else { return false };
         let deleted = self.keys.remove(index);
+        self.note_deleted(id);
         if deleted.signs_at(now) {
             if let Some(next) = self.keys.get_mut(index) {
                 next.signs_from = now;
@@ -80,6 +86,13 @@ impl KeySchedule {
             self.keys[index - 1].signs_until = deleted.signs_until;
         }
         true
+    }
+
+    pub fn note_deleted(&mut self, id: &str) {
+        if !self.deleted.iter().any(|known| known == id) {
+            self.deleted.push(id.to_owned());
+            self.deleted.drain(..self.deleted.len().saturating_sub(MAX_DELETED));
+        }
     }
 
     /// Drops the keys whose tokens have all run out, and raises `covers` on those that sign now or will.

@@ -62,3 +62,42 @@ async fn inspect_says_why_a_token_is_refused_and_changes_nothing() {
     site.configure(&format!("admin.listen = '127.0.0.1:{}'\nissuers.a.secret.env = 'UNSET'", free_port()));
     site.run(&["keys", "list"]).await.failed().saying("cannot reach the admin API");
 }
+
+#[tokio::test]
+async fn the_commands_work_while_the_config_is_broken_and_say_so() {
+    let site = Site::new().await;
+    let listen = format!("127.0.0.1:{}", free_port());
+    let gateway = site.start(&format!("admin.listen = '{listen}'\nserver.data_dir = 'state'")).await;
+    let good = std::fs::read_to_string(site.folder().join("gateway.toml")).unwrap();
+    let broken =
+        [format!("open = [\"\"\"\n{good}"), format!("{good}\n[["), good.replace("[admin]", "[admin]\nlsiten = 1")];
+    let note = site.folder().join("state/admin.toml");
+    assert!(!std::fs::read_to_string(&note).unwrap().contains(ADMIN_TOKEN));
+    for origin in ["what the gateway noted", "what can be read"] {
+        for text in &broken {
+            site.write("gateway.toml", text);
+            let token = gateway.session("ann").await.access;
+            site.run(&["sessions", "revoke", "ann"]).await.ok().saying(origin).saying("gateway.toml:");
+            gateway.api(&token).await.refused(401, "session_revoked");
+        }
+        let _ = std::fs::remove_file(&note);
+    }
+}
+
+#[tokio::test]
+async fn the_commands_work_with_no_config_file_unless_the_token_stood_in_it() {
+    let site = Site::new().await;
+    let remove_config = || std::fs::remove_file(site.folder().join("gateway.toml")).unwrap();
+    site.write("token.txt", ADMIN_TOKEN);
+    let gateway = site.start("admin.token.file = 'token.txt'").await;
+    remove_config();
+    site.run(&["keys", "list"]).await.ok().saying("signing").saying("what the gateway noted");
+    drop(gateway);
+
+    let _gateway = site.start("").await;
+    remove_config();
+    site.run(&["keys", "list"]).await.failed().saying("TOKENWARD_ADMIN_TOKEN");
+    let mut command = tokenward(site.folder(), &["token", "issue", "ann"]);
+    command.env("TOKENWARD_ADMIN_TOKEN", ADMIN_TOKEN);
+    run(command).await.ok().saying("access_token");
+}

@@ -82,6 +82,8 @@ async fn a_damaged_newer_or_foreign_file_is_refused_and_left_untouched() {
         (with(0, b"not a database"), "is damaged"),
         (with(4096, &[0xAB; 64]), "is damaged"),
         (sound[..6000].to_vec(), "is damaged"),
+        (Vec::new(), "is damaged"),
+        (sound[..1].to_vec(), "is damaged"),
         (with(60, &[0, 0, 0, 9]), "has format 9"),
         (with(68, b"else"), "another program's"),
     ];
@@ -130,4 +132,40 @@ async fn expired_records_are_swept_and_a_live_backup_restores() {
     std::fs::create_dir(restored.folder().join("data")).unwrap();
     database(&site).execute("VACUUM INTO ?", [restored.folder().join("data/tokenward.db").to_str()]).unwrap();
     restored.start("").await.api(&token).await.ok();
+}
+
+#[tokio::test]
+async fn expired_records_are_swept_while_new_users_keep_arriving() {
+    let site = Site::new().await;
+    let gateway = site.start("policies.brief.max_lifetime = '3s'").await;
+    // It is still live when the first sweep passes it. Behind it lies a backlog of many sweeps.
+    gateway.open(json!({ "subject": "gone", "policy": "brief" })).await.ok();
+    let backlog = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 100000)
+        INSERT INTO documents SELECT 'proof:' || i, 1, 1, x'' FROM n";
+    database(&site).execute(backlog, []).unwrap();
+    let mut arrivals = 0;
+    eventually("the sweep", async || {
+        arrivals += 1;
+        gateway.session(&arrivals.to_string()).await;
+        let left = "SELECT EXISTS (SELECT 1 FROM documents WHERE key = 'user:{gone}' OR expires_at = 1)";
+        !database(&site).query_row(left, [], |row| row.get::<_, bool>(0)).unwrap()
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn first_starts_work_side_by_side_and_over_what_a_crash_left() {
+    let site = Site::new().await;
+    // The log of a database that was moved away must not reach the new one.
+    let gone = site.start("").await.session("ann").await.access;
+    std::fs::remove_file(site.folder().join("data/tokenward.db")).unwrap();
+    site.write("data/tokenward.db.new", "half a file");
+    site.write("data/tokenward.db.new-journal", "half a journal");
+    let programs = [(); 4].map(|()| Program::start(tokenward(site.folder(), &["serve"])));
+    let gateways = join_all(programs.map(Gateway::listening)).await;
+    let token = gateways[0].session("bob").await.access;
+    for gateway in &gateways {
+        gateway.api(&token).await.ok();
+        gateway.api(&gone).await.is(401);
+    }
 }

@@ -41,6 +41,7 @@ mod shapes;
 mod sliding;
 mod startup;
 mod step_up;
+mod store_copy;
 mod stores;
 mod streams;
 mod successors;

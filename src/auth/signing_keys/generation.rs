@@ -54,15 +54,21 @@ impl KeyGeneration {
         Ok(ScheduledKey {
             id: Signer::new(None, Some(algorithm), &material)?.id,
             algorithm,
-            material: match &self.seal {
-                Some(seal) => seal.close(&material)?,
-                None => base64url(&material),
-            },
+            material: self.close(&material)?,
             sealed: self.seal.is_some(),
             signs_from: 0,
             signs_until: None,
             covers: self.covers,
         })
+    }
+
+    /// The key as the store holds it.
+    pub fn close(&self, material: &[u8]) -> Result<String, KeyError> {
+        self.seal.as_ref().map_or_else(|| Ok(base64url(material)), |seal| seal.close(material))
+    }
+
+    pub fn seals(&self) -> bool {
+        self.seal.is_some()
     }
 
     pub fn open(&self, key: &ScheduledKey) -> Result<Vec<u8>, GeneratedKeysError> {

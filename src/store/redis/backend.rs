@@ -138,6 +138,17 @@ impl Backend for Redis {
         }
     }
 
+    async fn time_to_live(&self, key: &StoreKey) -> Result<Option<Duration>, StoreError> {
+        let key = format!("{}{}", self.prefix, key.as_str());
+        let mut pttl = redis::cmd("PTTL");
+        pttl.arg(&key);
+        match self.run(&key, pttl, false).await?.0 {
+            Value::Int(-1) => Ok(None),
+            Value::Int(left) => Ok(Some(crate::clock::duration(left))),
+            _ => Err(StoreError::Damaged),
+        }
+    }
+
     /// The cursor is the number of a primary, a colon, and that primary's own cursor.
     async fn scan(&self, prefix: &str, cursor: &str) -> Result<Page, StoreError> {
         let (primary, position) = cursor.split_once(':').unwrap_or_default();

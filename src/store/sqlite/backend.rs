@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::thread;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use tokio::sync::oneshot;
@@ -34,6 +35,15 @@ impl Sqlite {
             .map_err(|error| StoreError::Unavailable(format!("cannot start a thread: {error}")))?;
         Ok(Self { reads, writes })
     }
+
+    /// The file must exist, and every swap fails.
+    pub fn open_read_only(data_dir: &Path, cache: Arc<Cache>) -> Result<Self, StoreError> {
+        let reader = reader::Reader::new(file::open_read_only(data_dir)?, cache, 0)?;
+        let (reads, read_jobs) = mpsc::sync_channel(QUEUE);
+        let spawned = thread::Builder::new().name("sqlite-read".to_owned()).spawn(move || reader.run(&read_jobs));
+        spawned.map_err(|error| StoreError::Unavailable(format!("cannot start a thread: {error}")))?;
+        Ok(Self { reads, writes: mpsc::sync_channel(0).0 })
+    }
 }
 
 #[async_trait]
@@ -44,6 +54,10 @@ impl Backend for Sqlite {
 
     async fn swap(&self, key: &StoreKey, swap: Swap) -> Result<bool, StoreError> {
         ask(&self.writes, |reply| writer::Job { key: key.clone(), swap, reply }).await
+    }
+
+    async fn time_to_live(&self, key: &StoreKey) -> Result<Option<Duration>, StoreError> {
+        ask(&self.reads, |reply| reader::Job::TimeToLive { key: key.clone(), reply }).await
     }
 
     async fn scan(&self, prefix: &str, cursor: &str) -> Result<Page, StoreError> {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use rusqlite::{Connection, OptionalExtension};
 use tokio::sync::oneshot;
 
-use crate::clock;
+use crate::clock::{self, Millis};
 use crate::store::backend::{PAGE_SIZE, Page, Versioned};
 use crate::store::cache::Cache;
 use crate::store::error::StoreError;
@@ -17,6 +17,7 @@ const POLL: Duration = Duration::from_millis(20);
 
 pub enum Job {
     Load { key: StoreKey, reply: oneshot::Sender<Result<Option<Versioned>, StoreError>> },
+    TimeToLive { key: StoreKey, reply: oneshot::Sender<Result<Option<Duration>, StoreError>> },
     Scan { prefix: String, after: String, reply: oneshot::Sender<Result<Page, StoreError>> },
 }
 
@@ -42,6 +43,9 @@ impl Reader {
                 Ok(Job::Load { key, reply }) => {
                     let _ = reply.send(self.load(&key));
                 }
+                Ok(Job::TimeToLive { key, reply }) => {
+                    let _ = reply.send(self.time_to_live(&key));
+                }
                 Ok(Job::Scan { prefix, after, reply }) => {
                     let _ = reply.send(self.scan(&prefix, &after));
                 }
@@ -65,6 +69,12 @@ impl Reader {
             Ok(Versioned { version: row.get::<_, i64>(0)?.cast_unsigned(), body: row.get(1)? })
         });
         Ok(row.optional()?)
+    }
+
+    fn time_to_live(&self, key: &StoreKey) -> Result<Option<Duration>, StoreError> {
+        let mut query = self.connection.prepare_cached("SELECT expires_at FROM documents WHERE key = ?")?;
+        let expires_at: Millis = query.query_row([key.as_str()], |row| row.get(0)).optional()?.unwrap_or(0);
+        Ok((expires_at != Millis::MAX).then(|| clock::duration(expires_at.saturating_sub(clock::now()))))
     }
 
     fn scan(&self, prefix: &str, after: &str) -> Result<Page, StoreError> {

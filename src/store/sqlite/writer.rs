@@ -17,6 +17,10 @@ const MAX_BATCH: usize = 512;
 const SWEEP_EVERY: Duration = Duration::from_secs(2);
 /// How many rows each sweep scans. An index on the expiry would slow every write.
 const SWEEP_ROWS: i64 = 4000;
+/// A sweep also follows this many writes, so that the scan outruns new rows at any rate.
+const WRITES_PER_SWEEP: usize = 1000;
+/// After a sweep that found much to delete. Writes go ahead in between.
+const SWEEP_AGAIN: Duration = Duration::from_millis(20);
 
 pub struct Job {
     pub key: StoreKey,
@@ -37,22 +41,25 @@ impl Writer {
     }
 
     pub fn run(mut self, jobs: &Receiver<Job>) {
-        let mut swept = Instant::now();
+        let (mut swept, mut pause, mut writes) = (Instant::now(), SWEEP_EVERY, 0);
         loop {
-            match jobs.recv_timeout(SWEEP_EVERY.saturating_sub(swept.elapsed())) {
+            match jobs.recv_timeout(pause.saturating_sub(swept.elapsed())) {
                 Ok(first) => {
                     let mut batch = vec![first];
                     batch.extend(jobs.try_iter().take(MAX_BATCH - 1));
+                    writes += batch.len();
                     self.answer(batch);
                 }
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return,
             }
-            if swept.elapsed() >= SWEEP_EVERY {
-                swept = Instant::now();
-                if let Err(error) = self.sweep(clock::now()) {
+            if swept.elapsed() >= pause || writes >= WRITES_PER_SWEEP {
+                let deleted = self.sweep(clock::now()).unwrap_or_else(|error| {
                     tracing::warn!(cause = %error, "cannot sweep expired records");
-                }
+                    0
+                });
+                pause = if deleted >= SWEEP_ROWS as usize / 4 { SWEEP_AGAIN } else { SWEEP_EVERY };
+                (swept, writes) = (Instant::now(), 0);
             }
         }
     }
@@ -101,23 +108,25 @@ impl Writer {
         Ok(swapped)
     }
 
-    fn sweep(&mut self, now: Millis) -> rusqlite::Result<()> {
-        let last: Option<i64> = self.connection.query_row(
-            "SELECT max(rowid) FROM (SELECT rowid FROM documents WHERE rowid > ? ORDER BY rowid LIMIT ?)",
+    /// Gives how many documents it deleted.
+    fn sweep(&mut self, now: Millis) -> rusqlite::Result<usize> {
+        let (last, scanned): (Option<i64>, i64) = self.connection.query_row(
+            "SELECT max(rowid), count(*) FROM (SELECT rowid FROM documents WHERE rowid > ? ORDER BY rowid LIMIT ?)",
             (self.swept_to, SWEEP_ROWS),
-            |row| row.get(0),
+            |row| Ok((row.get(0)?, row.get(1)?)),
         )?;
-        self.connection.execute(
+        let deleted = self.connection.execute(
             "DELETE FROM documents WHERE rowid > ? AND rowid <= ? AND expires_at <= ?",
             (self.swept_to, last, now),
         )?;
-        self.swept_to = last.unwrap_or(0);
+        // A short stretch is the end of the table. While rows keep arriving there is never an empty one.
+        self.swept_to = last.filter(|_| scanned == SWEEP_ROWS).unwrap_or(0);
         // The newest change always stays, so that sequence numbers never start again.
         self.connection.execute(
             "DELETE FROM changes WHERE sequence < coalesce(
                  (SELECT sequence FROM changes WHERE at > ? ORDER BY sequence LIMIT 1), (SELECT max(sequence) FROM changes))",
             [now - MINUTE],
         )?;
-        Ok(())
+        Ok(deleted)
     }
 }
