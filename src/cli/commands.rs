@@ -7,7 +7,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use super::failure::Failure;
 use super::runtime::start_runtime;
-use super::{admin_commands, check, demo, init, output, serve, user_commands};
+use super::{admin_commands, check, demo, init, output, serve, store_copy, user_commands};
 use crate::config::Config;
 
 #[derive(Parser)]
@@ -50,6 +50,9 @@ enum Command {
     Keys(admin_commands::Call<admin_commands::Keys>),
     /// Explain, issue and revoke tokens
     Token(admin_commands::Call<admin_commands::Token>),
+    /// Move to another store
+    #[command(subcommand)]
+    Store(store_copy::StoreCommand),
     /// Print completions for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -79,6 +82,7 @@ fn dispatch(command: Command, named: Option<&Path>) -> Result<(), Failure> {
         Command::Users(call) => start_runtime(1)?.block_on(call.run(path)),
         Command::Keys(call) => start_runtime(1)?.block_on(call.run(path)),
         Command::Token(call) => start_runtime(1)?.block_on(call.run(path)),
+        Command::Store(command) => start_runtime(1)?.block_on(command.run(path)),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "tokenward", &mut script);

@@ -43,6 +43,7 @@ mod sliding;
 mod startup;
 mod step_up;
 mod store_trouble;
+mod store_copy;
 mod stores;
 mod streams;
 mod successors;
