@@ -7,6 +7,7 @@ import resource
 import signal
 import socket
 import subprocess
+import sys
 import time
 import urllib.error
 import urllib.request
@@ -136,11 +137,21 @@ class Rig:
             server app 127.0.0.1:{self.upstream.port}\n"""
         return self.start(PROXY_CORE, port, "haproxy", "-db", "-f", self.write(f"{port}.cfg", config))
 
-    def redis(self) -> Server:
+    def redis(self, *more: str) -> Server:
         port = self.free_port()
         (self.folder / str(port)).mkdir()
         settings = ["--bind", "127.0.0.1", "--dir", str(port), "--save", "", "--appendonly", "yes"]
-        return self.start(LOAD_CORE, port, "redis-server", "--port", str(port), *settings)
+        return self.start(LOAD_CORE, port, "redis-server", "--port", str(port), *settings, *more)
+
+    def replicated_redis(self, round_trip_ms: int) -> Server:
+        """A primary whose one replica is that far away."""
+        primary, port = self.redis("--repl-diskless-sync-delay", "0"), self.free_port()
+        self.start(
+            LOAD_CORE, port, sys.executable, ROOT / "benches/delay.py", *map(str, [port, primary.port, round_trip_ms])
+        )
+        self.redis("--replicaof", "127.0.0.1", str(port))
+        until(lambda: "state=online" in redis_info(primary, "replication"))
+        return primary
 
     def store(self, kind: str) -> str:
         """A new, empty store, as a line of the config."""
@@ -173,6 +184,10 @@ class Rig:
         file = self.folder / f"{gateway.port}-{policy}-{first}.tokens"
         load("open", gateway.admin, file, policy, first, count)
         return file
+
+
+def redis_info(redis: Server, section: str) -> str:
+    return subprocess.check_output(["redis-cli", "-p", str(redis.port), "INFO", section], text=True)
 
 
 def load(*arguments: object) -> Figures:

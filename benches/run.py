@@ -12,7 +12,7 @@ import time
 from functools import partial
 
 from report import Rounds, chart, spread, table
-from rig import BUILD, ROOT, Figures, Gateway, Rig, Server, get, load, wrk
+from rig import BUILD, ROOT, Figures, Gateway, Rig, Server, get, load, redis_info, wrk
 
 ROUNDS = int(os.environ.get("BENCH_ROUNDS", "7"))
 SECONDS = 2
@@ -149,6 +149,32 @@ def refreshes(rig: Rig) -> None:
     table("Explicit refreshes, ES256", ["", "Refreshes/s", "CPU, µs", "Share of the warm rate"], rows)
 
 
+def replica(rig: Rig) -> None:
+    primary, rows = rig.replicated_redis(5), []
+
+    def waits() -> int:
+        return int(redis_info(primary, "commandstats").partition("cmdstat_wait:calls=")[2].partition(",")[0] or 0)
+
+    for replicas in [0, 1]:
+        store = f"store = {{ url = 'redis://127.0.0.1:{primary.port}', wait_for_replicas = {replicas} }}"
+        gateway, rounds = rig.gateway("HS256", store), Rounds()
+        dual = rig.sessions(gateway, SESSIONS, replicas * SESSIONS, "dual")
+        before = waits()
+        for _ in range(ROUNDS):
+            rounds.add("refresh", gateway.measure(partial(load, "refresh", gateway.port, dual, SECONDS)))
+        writes = sum(rounds.values("refresh", "requests"))
+        if gateway.metric("refreshes_total", "renewed") != writes:
+            raise SystemExit("some refreshes rotated nothing")
+        rate, cpu = spread(rounds.values("refresh", "rate"), 0), spread(rounds.values("refresh", "cpu_us"))
+        rows.append([str(replicas), rate, cpu, f"{writes / (waits() - before):.1f}" if replicas else ""])
+        gateway.stop()
+    table(
+        "Refreshes with a replica 5 ms away, HS256",
+        ["`wait_for_replicas`", "Writes/s", "CPU, µs", "Writes a WAIT"],
+        rows,
+    )
+
+
 def revocation(rig: Rig) -> None:
     rows = []
     for store in STORES:
@@ -220,7 +246,9 @@ def sockets(rig: Rig) -> None:
 
 
 def main() -> None:
-    cases = {case.__name__: case for case in [warm, posts, cold, renewals, refreshes, revocation, scale, sockets]}
+    cases = {
+        case.__name__: case for case in [warm, posts, cold, renewals, refreshes, replica, revocation, scale, sockets]
+    }
     with tempfile.TemporaryDirectory(dir=ROOT / "target") as folder:
         rig = Rig(pathlib.Path(folder))
         try:

@@ -9,6 +9,7 @@ mod key;
 mod lease;
 mod redis;
 mod sqlite;
+mod trust;
 
 pub use backend::Write;
 pub use cache::Cached;

@@ -121,7 +121,7 @@ pub struct Certificate {
     pub key_pem: Pem,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default, PartialEq, Eq)]
 pub struct Pem(pub Vec<u8>);
 
 impl std::fmt::Debug for Pem {

@@ -8,6 +8,7 @@ use url::Url;
 use super::checker::Checker;
 use super::problem::{At, Problem};
 use super::secret::Secret;
+use super::server::Pem;
 use super::units::{Size, Span};
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
@@ -24,6 +25,11 @@ pub struct Store {
     ca_file: Option<PathBuf>,
     #[serde(skip)]
     pub ca_pem: Option<Vec<u8>>,
+    cert_file: Option<PathBuf>,
+    key_file: Option<PathBuf>,
+    /// The client certificate and its key.
+    #[serde(skip)]
+    pub client_pem: Option<(Vec<u8>, Pem)>,
     pub key_prefix: String,
     pub wait_for_replicas: u8,
     pub lock_urls: Vec<Secret>,
@@ -52,6 +58,9 @@ impl Default for Store {
             password: None,
             ca_file: None,
             ca_pem: None,
+            cert_file: None,
+            key_file: None,
+            client_pem: None,
             key_prefix: "tokenward:".to_owned(),
             wait_for_replicas: 0,
             lock_urls: Vec::new(),
@@ -72,6 +81,7 @@ impl Store {
         Self {
             urls: vec![url.clone()],
             ca_pem: self.ca_pem.clone(),
+            client_pem: self.client_pem.clone(),
             key_prefix: self.key_prefix.clone(),
             ..Self::default()
         }
@@ -92,6 +102,19 @@ impl Store {
             password.resolve_text(checker, &at.key("password"))?;
         }
         self.ca_pem = checker.read_optional(self.ca_file.as_deref(), &at.key("ca_file"))?;
+        let certificate = checker.read_optional(self.cert_file.as_deref(), &at.key("cert_file"))?;
+        let key = checker.read_optional(self.key_file.as_deref(), &at.key("key_file"))?;
+        at.key(if key.is_some() { "key_file" } else { "cert_file" }).require(
+            certificate.is_some() == key.is_some(),
+            "cert_file and key_file go together",
+            "set both, or neither",
+        )?;
+        at.key("cert_file").require(
+            key.is_none() || self.urls.iter().chain(&self.lock_urls).any(|url| url.text().starts_with("rediss:")),
+            "a client certificate needs TLS",
+            "write the URL as \"rediss://...\"",
+        )?;
+        self.client_pem = certificate.zip(key.map(Pem));
 
         at.require(
             self.is_redis()

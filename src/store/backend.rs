@@ -60,6 +60,11 @@ pub trait Backend: Send + Sync {
         None
     }
 
+    /// How many keys the primaries have evicted since this node started.
+    fn evicted_keys(&self) -> u64 {
+        0
+    }
+
     /// Whether a node that reads only format 1 may be using the store too.
     fn may_have_older_nodes(&self) -> bool {
         false

@@ -1,7 +1,7 @@
 //! The node's copy of users' records, trusted only while the feed of changes is proven alive.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use quick_cache::Weighter;
@@ -9,6 +9,7 @@ use tokio::sync::Notify;
 
 use super::error::StoreError;
 use super::key::{KEYS, StoreKey};
+use super::trust::Trust;
 use crate::config;
 use crate::session::Record;
 use crate::telemetry::Metrics;
@@ -23,9 +24,7 @@ pub struct Cached {
 pub(super) struct Cache {
     /// Removing a key also keeps a load that is under way from being stored, since it may have read the old record.
     records: quick_cache::sync::Cache<String, Arc<Cached>, BySize>,
-    epoch: Instant,
-    /// Microseconds after `epoch`.
-    trusted_until: AtomicU64,
+    pub trust: Trust,
     pub max_staleness: Duration,
     pub keys_changed: Notify,
     pub metrics: Arc<Metrics>,
@@ -45,23 +44,21 @@ impl Cache {
         let budget = config.cache_size.bytes();
         Self {
             records: quick_cache::sync::Cache::with_weighter(budget / 1024 + 1, budget as u64, BySize),
-            epoch: Instant::now(),
-            trusted_until: AtomicU64::new(0),
+            trust: Trust::new(config),
             max_staleness: config.max_staleness.duration(),
             keys_changed: Notify::new(),
             metrics,
         }
     }
 
+    /// Whether any feed is alive.
     pub fn is_trusted(&self, now: Instant) -> bool {
-        self.micros_since_epoch(now) < self.trusted_until.load(Ordering::Acquire)
+        self.trust.is_any_alive(now)
     }
 
     pub fn get(&self, key: &StoreKey, now: Instant) -> Option<Arc<Cached>> {
-        if !self.is_trusted(now) {
-            return None;
-        }
-        self.records.get(key.as_str())
+        let trusted = self.trust.of(key.as_str(), now)?;
+        self.records.get(key.as_str()).filter(|cached| trusted.include(cached.loaded_at))
     }
 
     pub async fn get_or_load(
@@ -70,8 +67,10 @@ impl Cache {
         since: Option<Instant>,
         load: impl Future<Output = Result<Arc<Cached>, StoreError>>,
     ) -> Result<Arc<Cached>, StoreError> {
-        let is_outdated = |cached: &Arc<Cached>| since.is_some_and(|since| cached.loaded_at < since);
-        while self.is_trusted(Instant::now()) {
+        while let Some(trusted) = self.trust.of(key.as_str(), Instant::now()) {
+            let is_outdated = |cached: &Arc<Cached>| {
+                !trusted.include(cached.loaded_at) || since.is_some_and(|since| cached.loaded_at < since)
+            };
             match self.records.get_value_or_guard_async(key.as_str()).await {
                 Ok(cached) if is_outdated(&cached) => {
                     self.records.remove_if(key.as_str(), is_outdated);
@@ -90,7 +89,7 @@ impl Cache {
 
     /// The feed has delivered every change that was made before `as_of`.
     pub fn confirm(&self, as_of: Instant) {
-        self.trusted_until.fetch_max(self.micros_since_epoch(as_of + self.max_staleness), Ordering::AcqRel);
+        self.trust.confirm_all(as_of + self.max_staleness);
     }
 
     pub fn invalidate(&self, key: &str) {
@@ -112,8 +111,14 @@ impl Cache {
         self.metrics.feed_resets.inc();
     }
 
-    fn micros_since_epoch(&self, time: Instant) -> u64 {
-        time.saturating_duration_since(self.epoch).as_micros() as u64
+    /// Changes in these slots may have been missed. The other shards of a cluster keep their records.
+    pub fn start_over(&self, slots: &[RangeInclusive<u16>]) {
+        if !self.trust.is_sharded() {
+            return self.reset();
+        }
+        self.trust.void(slots);
+        self.keys_changed.notify_one();
+        self.metrics.feed_resets.inc();
     }
 }
 

@@ -62,7 +62,7 @@ impl Store {
     pub async fn probe(&self) -> Result<(), StoreError> {
         self.bounded(self.load(&StoreKey::signing_keys())).await?;
         self.bounded(async {
-            while !self.is_feed_alive() {
+            while !self.cache.trust.are_all_alive(Instant::now()) {
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
             Ok(())
@@ -72,6 +72,11 @@ impl Store {
 
     pub fn is_feed_alive(&self) -> bool {
         self.cache.is_trusted(Instant::now())
+    }
+
+    /// In a cluster, the feed of one key's shard may be down while others are alive.
+    pub fn is_feed_alive_for(&self, key: &StoreKey) -> bool {
+        self.cache.trust.of(key.as_str(), Instant::now()).is_some()
     }
 
     /// Completes when the key ring may have changed.

@@ -1,7 +1,13 @@
 //! The shared store: one Redis, a Sentinel group or a Cluster.
 
 pub mod backend;
+pub mod dialer;
+pub mod evictions;
+pub mod finder;
+pub mod follower;
 pub mod link;
 pub mod older_nodes;
+pub mod routes;
 pub mod supervisor;
 pub mod topology;
+pub mod writer;

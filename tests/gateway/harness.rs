@@ -13,7 +13,7 @@ mod tokens;
 
 use std::time::{Duration, Instant};
 
-pub use self::redis::{Cluster, Redis, Sentinels, free_port};
+pub use self::redis::{Cluster, Redis, Sentinels, Server, free_port};
 pub use client::{Call, H2, Reply, raw, read_to_close};
 pub use gateway::{ADMIN_TOKEN, Gateway, Tokens};
 pub use link::{Link, Mode};

@@ -33,6 +33,7 @@ mod observe;
 mod provider;
 mod recheck;
 mod recipes;
+mod redis_services;
 mod relay;
 mod revocation;
 mod routing;

@@ -31,7 +31,7 @@ impl Auth {
         if token.is_stateless() {
             return self.admit_stateless(token.clone(), now).map(drop);
         }
-        let cached = if self.node.store.is_feed_alive() {
+        let cached = if self.node.store.is_feed_alive_for(&token.user) {
             self.record(token, None).await?
         } else {
             let cut_off = |_| Reason::StoreUnavailable.because("the session store is unavailable");

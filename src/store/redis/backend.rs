@@ -1,9 +1,10 @@
 //! Load and swap on Redis.
 //!
 //! A value is 16 hex digits of version and then the document. No command is ever sent twice, except
-//! where Redis answers that it belongs on another node and was not run.
+//! where Redis answers that it belongs on another node, or does not compile, and was not run.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -11,8 +12,12 @@ use redis::{Cmd, FromRedisValue, RedisError, Value};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
-use super::link::{Dialer, NodeLink};
-use super::supervisor::{NodeLinks, Supervisor};
+use super::dialer::Dialer;
+use super::follower::Shared;
+use super::link::NodeLink;
+use super::routes::Routes;
+use super::supervisor::supervise;
+use super::topology::Address;
 use crate::clock::Millis;
 use crate::config;
 use crate::store::backend::{Backend, PAGE_SIZE, Page, Swap, Version, Versioned, Write};
@@ -26,78 +31,118 @@ const MAX_REDIRECTS: usize = 4;
 const CONNECT_WAIT: Duration = Duration::from_millis(400);
 
 macro_rules! swap_script {
-    ($flags:literal) => {
+    ($first_line:literal, $before_writing:literal) => {
         concat!(
-            "#!lua",
-            $flags,
+            $first_line,
             "
 local found = redis.call('GETRANGE', KEYS[1], 0, 15)
 if found == string.sub(ARGV[2], 1, 16) then return 1 end
 if found ~= ARGV[1] then return 0 end
-if ARGV[3] then redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3]) else redis.call('SET', KEYS[1], ARGV[2]) end
+",
+            $before_writing,
+            "if ARGV[3] then redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3]) else redis.call('SET', KEYS[1], ARGV[2]) end
 return 1"
         )
     };
 }
 
+fn swap_script(has_flags: bool, even_if_full: bool) -> &'static str {
+    match (has_flags, even_if_full) {
+        (true, true) => swap_script!("#!lua flags=allow-oom", ""),
+        (true, false) => swap_script!("#!lua", ""),
+        // A full Redis 6 lets a script go on once it has made a write that needs no memory.
+        (false, true) => swap_script!("", "redis.pcall('PERSIST', KEYS[1])\n"),
+        (false, false) => swap_script!("", ""),
+    }
+}
+
 pub struct Redis {
-    links: watch::Receiver<NodeLinks>,
+    shared: Arc<Shared>,
     prefix: String,
-    replicas: u8,
-    replica_wait: Duration,
+    /// Until a server fails to compile the `#!lua` line, which came with Redis 7.
+    has_script_flags: AtomicBool,
     supervisor: JoinHandle<()>,
 }
 
 impl Redis {
     /// Without a cache, no changes are followed.
     pub fn open(config: &config::Store, cache: Option<Arc<Cache>>) -> Result<Self, StoreError> {
-        let (supervisor, links) = Supervisor::new(config, Dialer::new(config)?, cache);
+        let shared = Arc::new(Shared {
+            config: config.clone(),
+            dialer: Arc::new(Dialer::new(config)?),
+            cache,
+            routes: watch::Sender::new(Routes::default()),
+            evictions: Default::default(),
+            has_announced_fallback: AtomicBool::new(false),
+        });
         Ok(Self {
-            links,
+            supervisor: tokio::spawn(supervise(shared.clone())),
+            shared,
             prefix: config.key_prefix.clone(),
-            replicas: config.wait_for_replicas,
-            replica_wait: config.timeout.duration() / 2,
-            supervisor: tokio::spawn(supervisor.run()),
+            has_script_flags: AtomicBool::new(true),
         })
     }
 
-    /// Gives the command's answer, and the number of replicas that have the write if `wait` is set.
-    async fn run(&self, key: &str, command: Cmd, wait: bool) -> Result<(Value, Option<Value>), StoreError> {
-        let mut link = self.link(|links| links.for_key(key)).await?;
+    /// Gives the command's answer, and false if it had to `wait` for replicas and too few confirmed it.
+    async fn run(&self, key: &str, command: Cmd, wait: bool) -> Result<(Value, bool), StoreError> {
+        let mut link = self.link(|routes| routes.for_key(key)).await?;
         let mut asking = false;
         for _ in 0..MAX_REDIRECTS {
-            let mut pipeline = redis::pipe();
-            if asking {
-                pipeline.cmd("ASKING").ignore();
-            }
-            pipeline.add_command(command.clone());
-            if wait {
-                pipeline.cmd("WAIT").arg(self.replicas).arg(self.replica_wait.as_millis().max(1) as u64);
-            }
-            let mut connection = if wait { link.for_waiting() } else { link.connection.clone() };
-            let mut answers = pipeline.ignore_errors().query_async::<Vec<Value>>(&mut connection).await?;
-            let replicas = if wait { answers.pop() } else { None };
-            let error = match answers.pop().unwrap_or(Value::Nil).extract_error() {
-                Ok(answer) => return Ok((answer, replicas)),
+            let (answer, is_confirmed) = match link.writes.as_ref().filter(|_| wait) {
+                Some(writes) => writes.send(command.clone(), asking).await?,
+                None => {
+                    let mut pipeline = redis::pipe();
+                    if asking {
+                        pipeline.cmd("ASKING").ignore();
+                    }
+                    pipeline.add_command(command.clone()).ignore_errors();
+                    let mut answers: Vec<Value> = pipeline.query_async(&mut link.connection).await?;
+                    (answers.pop().unwrap_or(Value::Nil), true)
+                }
+            };
+            let error = match answer.extract_error() {
+                Ok(answer) => return Ok((answer, is_confirmed)),
                 Err(error) => error,
             };
-            let Some((address, _)) = error.redirect_node() else { return Err(error.into()) };
+            let Some(mut address) = error.redirect_node().and_then(|(address, _)| Address::parse(address)) else {
+                return Err(error.into());
+            };
+            if address.host.is_empty() {
+                address.host.clone_from(&link.address.host);
+            }
+            // The cache may rest this key on another feed than that of the server which will answer.
+            if let Some(cache) = &self.shared.cache {
+                cache.invalidate(key.strip_prefix(&self.prefix).unwrap_or(key));
+            }
             asking = error.code() == Some("ASK");
-            link = self.link(|links| links.at(address)).await?;
+            link = self.link(|routes| routes.at(&address)).await?;
         }
         Err(StoreError::Unavailable("the cluster keeps redirecting".to_owned()))
     }
 
-    async fn link(&self, pick: impl Fn(&NodeLinks) -> Option<NodeLink>) -> Result<NodeLink, StoreError> {
-        if let Some(link) = pick(&self.links.borrow()) {
+    async fn link(&self, pick: impl Fn(&Routes) -> Result<NodeLink, StoreError>) -> Result<NodeLink, StoreError> {
+        if let Ok(link) = pick(&self.shared.routes.borrow()) {
             return Ok(link);
         }
-        let mut links = self.links.clone();
+        let mut routes = self.shared.routes.subscribe();
         let _ =
-            tokio::time::timeout(CONNECT_WAIT, async { links.wait_for(|links| pick(links).is_some()).await.is_ok() })
+            tokio::time::timeout(CONNECT_WAIT, async { routes.wait_for(|routes| pick(routes).is_ok()).await.is_ok() })
                 .await;
-        let links = links.borrow();
-        pick(&links).ok_or_else(|| links.failure())
+        pick(&self.shared.routes.borrow())
+    }
+
+    async fn run_swap(&self, key: &str, swap: &Swap, has_flags: bool) -> Result<(Value, bool), StoreError> {
+        // EVAL, not EVALSHA: the script is short, and a failover cannot lose it.
+        let mut eval = redis::cmd("EVAL");
+        // A full Redis must neither block a revocation nor let active sessions idle out.
+        let even_if_full = swap.kind == Write::Revocation || (swap.kind == Write::Note && swap.expected.is_some());
+        eval.arg(swap_script(has_flags, even_if_full))
+            .arg(1)
+            .arg(key)
+            .arg(swap.expected.map(|version| format!("{version:016x}")).unwrap_or_default())
+            .arg([format!("{:016x}", swap.version).as_bytes(), &swap.body].concat())
+            .arg(swap.ttl.map(|ttl| ttl.as_millis().max(1) as u64));
+        self.run(key, eval, swap.kind != Write::Note).await
     }
 }
 
@@ -119,21 +164,18 @@ impl Backend for Redis {
 
     async fn swap(&self, key: &StoreKey, swap: Swap) -> Result<bool, StoreError> {
         let key = format!("{}{}", self.prefix, key.as_str());
-        // EVAL, not EVALSHA: the script is short, and a failover cannot lose it.
-        let mut eval = redis::cmd("EVAL");
-        // A full Redis must neither block a revocation nor let active sessions idle out.
-        let even_if_full = swap.kind == Write::Revocation || (swap.kind == Write::Note && swap.expected.is_some());
-        eval.arg(if even_if_full { swap_script!(" flags=allow-oom") } else { swap_script!("") })
-            .arg(1)
-            .arg(&key)
-            .arg(swap.expected.map(|version| format!("{version:016x}")).unwrap_or_default())
-            .arg([format!("{:016x}", swap.version).as_bytes(), &swap.body].concat())
-            .arg(swap.ttl.map(|ttl| ttl.as_millis().max(1) as u64));
-        match self.run(&key, eval, self.replicas > 0 && swap.kind != Write::Note).await? {
+        let has_flags = self.has_script_flags.load(Ordering::Relaxed);
+        let mut outcome = self.run_swap(&key, &swap, has_flags).await;
+        let is_about_flags =
+            |cause: &str| ["Error compiling script", "near '#'"].iter().any(|words| cause.contains(words));
+        if has_flags && matches!(&outcome, Err(StoreError::Unavailable(cause)) if is_about_flags(cause)) {
+            self.has_script_flags.store(false, Ordering::Relaxed);
+            outcome = self.run_swap(&key, &swap, false).await;
+        }
+        match outcome? {
             (Value::Int(0), _) => Ok(false),
-            (Value::Int(1), None) => Ok(true),
-            (Value::Int(1), Some(Value::Int(replicas))) if replicas >= self.replicas.into() => Ok(true),
-            (Value::Int(1), _) => Err(StoreError::Unconfirmed(self.replicas)),
+            (Value::Int(1), true) => Ok(true),
+            (Value::Int(1), false) => Err(StoreError::Unconfirmed(self.shared.config.wait_for_replicas)),
             _ => Err(StoreError::Unavailable("Redis gave an answer that the script cannot give".to_owned())),
         }
     }
@@ -142,7 +184,7 @@ impl Backend for Redis {
     async fn scan(&self, prefix: &str, cursor: &str) -> Result<Page, StoreError> {
         let (primary, position) = cursor.split_once(':').unwrap_or_default();
         let (primary, position): (usize, u64) = (primary.parse().unwrap_or(0), position.parse().unwrap_or(0));
-        let mut connection = self.link(|links| links.nth(primary)).await?.connection;
+        let mut connection = self.link(|routes| routes.nth(primary)).await?.connection;
         let mut pattern = String::new();
         for character in self.prefix.chars().chain(prefix.chars()) {
             pattern.extend(['\\', character]);
@@ -152,7 +194,7 @@ impl Backend for Redis {
         let (position, keys): (u64, Vec<Vec<u8>>) = scan.query_async(&mut connection).await?;
         let names = keys.iter().filter_map(|key| str::from_utf8(key).ok()?.strip_prefix(&self.prefix));
         let next = match position {
-            0 => self.links.borrow().nth(primary + 1).map(|_| format!("{}:0", primary + 1)),
+            0 => (primary + 1 < self.shared.routes.borrow().topology.len()).then(|| format!("{}:0", primary + 1)),
             _ => Some(format!("{primary}:{position}")),
         };
         Ok(Page { names: names.map(str::to_owned).collect(), next })
@@ -160,11 +202,15 @@ impl Backend for Redis {
 
     async fn time(&self, key: &StoreKey) -> Option<Millis> {
         let key = format!("{}{}", self.prefix, key.as_str());
-        self.link(|links| links.for_key(&key)).await.ok()?.time().await
+        self.link(|routes| routes.for_key(&key)).await.ok()?.time().await
+    }
+
+    fn evicted_keys(&self) -> u64 {
+        self.shared.evictions.lock().total
     }
 
     fn may_have_older_nodes(&self) -> bool {
-        self.links.borrow().may_have_older_nodes
+        self.shared.routes.borrow().may_have_older_nodes()
     }
 }
 
