@@ -12,6 +12,7 @@ mod lease;
 mod merge;
 mod redis;
 mod sqlite;
+mod trust;
 
 pub use backend::Write;
 pub use cache::Cached;

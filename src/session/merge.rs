@@ -13,7 +13,8 @@ impl Record {
     /// Doing it again with the same record changes nothing.
     pub fn absorb(&mut self, other: &Record, now: Millis) {
         // With no `..`, so that a new field cannot be forgotten here.
-        let Record { sessions, marks, codes } = other;
+        let Record { sessions, marks, codes, suspended_until } = other;
+        self.suspended_until = self.suspended_until.max(*suspended_until);
         let mut ended = Vec::new();
         for own in &mut self.sessions {
             match sessions.iter().find(|session| session.id == own.id) {

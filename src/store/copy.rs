@@ -12,12 +12,12 @@ use super::cache::Cache;
 use super::client::Store;
 use super::document::{decode, decode_body};
 use super::error::StoreError;
-use super::key::{KEYS, StoreKey};
+use super::key::{FLEET, KEYS, StoreKey};
 use super::merge::merge_documents;
 use super::redis::backend::Redis;
 use super::sqlite::backend::Sqlite;
 use crate::config;
-use crate::session::Record;
+use crate::session::{Fleet, Record};
 use crate::telemetry::Metrics;
 use crate::token::{Id, KeySchedule};
 
@@ -76,6 +76,7 @@ impl OldStore {
 
     pub async fn copy_into(&self, new: &Store) -> Result<CopyReport, CopyError> {
         let (mut report, mut cursor) = (CopyReport::default(), Some(String::new()));
+        self.copy_fleet(new).await?;
         // A scan may give a name twice.
         let mut met = HashSet::new();
         while let Some(position) = cursor {
@@ -90,6 +91,14 @@ impl OldStore {
             cursor = page.next;
         }
         Ok(report)
+    }
+
+    /// Only its refusals: the new store has a marker of its own. In a cluster the gateways bring the other copies along.
+    async fn copy_fleet(&self, new: &Store) -> Result<(), CopyError> {
+        let key = StoreKey::fleet(None);
+        let old: Fleet =
+            in_time(self.0.load(&key)).await.and_then(|stored| decode(stored.as_ref())).map_err(CopyError::Old)?;
+        new.update(&key, Write::Grant, |fleet: &mut Fleet, _| fleet.absorb(&old)).await.map_err(CopyError::New)
     }
 
     async fn copy(&self, name: &str, new: &Store) -> Result<Outcome, CopyError> {
@@ -135,7 +144,7 @@ fn is_user(name: &str) -> bool {
 
 /// A lease belongs to a running call. A name of another shape belongs to a deployment with a longer `key_prefix`.
 fn is_copied(name: &str) -> bool {
-    if name == KEYS || name.starts_with("user:fleet") {
+    if name == KEYS || name.starts_with(FLEET) {
         return false;
     }
     is_user(name) || name.split_once(':').is_some_and(|(kind, id)| kind != "lease" && id.parse::<Id>().is_ok())

@@ -8,6 +8,8 @@ pub(super) const USER_PREFIX: &str = "user:";
 
 pub(super) const KEYS: &str = "keys";
 
+pub(super) const FLEET: &str = "fleet";
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct StoreKey(String);
 
@@ -28,9 +30,9 @@ impl StoreKey {
         Self(KEYS.to_owned())
     }
 
-    /// Among the users' keys, so that the feed reports its changes. `tag` puts a copy into another slot of a cluster.
+    /// `tag` puts a copy into another slot of a cluster.
     pub(super) fn fleet(tag: Option<u32>) -> Self {
-        Self(format!("{USER_PREFIX}fleet{}", tag.map(|tag| format!(":{{{tag}}}")).unwrap_or_default()))
+        Self(format!("{FLEET}{}", tag.map(|tag| format!(":{{{tag}}}")).unwrap_or_default()))
     }
 
     /// A new key, in the same slot of a cluster if this one has a hash tag.
@@ -54,6 +56,6 @@ impl StoreKey {
 
     /// Whether other nodes must hear of a change to it.
     pub(super) fn is_watched(&self) -> bool {
-        self.0.starts_with(USER_PREFIX) || self.0 == KEYS
+        self.0.starts_with(USER_PREFIX) || self.0.starts_with(FLEET) || self.0 == KEYS
     }
 }

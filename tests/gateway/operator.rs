@@ -124,3 +124,20 @@ async fn one_write_ends_an_issuer_a_policy_or_everyone(store: Store) {
     }
     b.api(&a.session("bob").await.access).await.ok();
 }
+
+#[tokio::test]
+async fn a_suspension_and_a_wide_revocation_move_to_another_store() {
+    let (site, redis) = (Site::new().await, Redis::start("").await);
+    let old = site.start(TWO_ISSUERS).await;
+    let token = foreign("ann", json!({ "iss": "partner" }));
+    command_line(&site, &old, "sessions revoke --issuer partner").await.ok();
+    command_line(&site, &old, "users suspend bob").await.ok();
+    drop(old);
+    std::fs::copy(site.folder().join("gateway.toml"), site.folder().join("old.toml")).unwrap();
+    let config = merge(&[TWO_ISSUERS, &format!("store.url = '{}'", redis.url())]);
+    site.configure(&config);
+    site.run(&["store", "copy", "--from", "old.toml"]).await.ok();
+    let new = site.start(&config).await;
+    new.api(&token).await.refused(401, "token_revoked");
+    new.open(json!({ "subject": "bob" })).await.refused(403, "user_suspended");
+}

@@ -9,7 +9,7 @@ issuers.app = { secret = '$SECRET', adopt = 'default', renew = 'never' }
 signing = { algorithm = 'HS256', secret = 'the-secret-that-this-fleet-signs-with' }";
 
 async fn until_marked(redis: &Redis) {
-    eventually("the store is marked", async || redis.says("GET tokenward:user:fleet", "deployment")).await;
+    eventually("the store is marked", async || redis.says("GET tokenward:fleet", "deployment")).await;
 }
 
 async fn logged_out_token(gateway: &Gateway, user: &str) -> String {
@@ -62,7 +62,7 @@ async fn a_loss_while_the_gateway_was_stopped_is_noticed_and_another_prefix_is_a
 #[tokio::test]
 async fn the_loss_of_one_shard_is_noticed_and_the_others_sessions_go_on() {
     let (site, cluster) = (Site::new().await, Cluster::start().await);
-    let gateway = site.start(&merge(&[ADOPTING, &cluster.settings()])).await;
+    let gateway = site.start(&merge(&[ADOPTING, &format!("[store]\n{}", cluster.settings())])).await;
     let users: Vec<String> = (0..12).map(|number| format!("user{number}")).collect();
     let mut tokens = Vec::new();
     for user in &users {
@@ -157,13 +157,13 @@ async fn two_deployments_on_one_prefix_are_both_warned_and_a_change_of_keys_is_n
     let site = Site::on(Store::Redis).await;
     let production = site.start(ADOPTING).await;
     until_marked(site.redis()).await;
-    let before: String = site.redis().ask("GET tokenward:user:fleet");
+    let before: String = site.redis().ask("GET tokenward:fleet");
     let rotated =
         "signing = { secret = '$SECRET', previous_keys = [{ secret = 'the-secret-that-this-fleet-signs-with' }] }";
     let next = Site::new().await;
     let url = format!("store.url = '{}'", site.redis().url());
     let upgraded = next.start(&merge(&[ADOPTING, rotated, &url])).await;
-    eventually("its note", async || site.redis().ask::<String>("GET tokenward:user:fleet") != before).await;
+    eventually("its note", async || site.redis().ask::<String>("GET tokenward:fleet") != before).await;
     assert!(!upgraded.log().contains("key_prefix"));
     let other = Site::new().await;
     let staging = other.start(&merge(&[ADOPTING, "signing.issuer = 'staging'", &url])).await;

@@ -112,7 +112,10 @@ logout = {
 call("post", "/auth/backchannel-logout", 200, body={"logout_token": jwt.encode(logout, secret)})
 
 described = {
-    (method, path) for path, item in document["paths"].items() for method in item if method in ("get", "post", "delete")
+    (method, path)
+    for path, item in document["paths"].items()
+    for method in item
+    if method in ("get", "post", "put", "delete")
 }
 assert called == described, described ^ called
 

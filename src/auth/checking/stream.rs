@@ -32,7 +32,7 @@ impl Auth {
             return self.admit_stateless(token.clone(), now).map(drop);
         }
         let load = async { Ok::<_, Refusal>((self.record(token, None).await?, self.fleet(token).await?)) };
-        let (cached, fleet) = if self.node.store.is_feed_alive() {
+        let (cached, fleet) = if self.node.store.is_feed_alive_for(&token.user) {
             load.await?
         } else {
             let cut_off = |_| Reason::StoreUnavailable.because("the session store is unavailable");

@@ -56,7 +56,7 @@ async fn decide(request: &RequestHeader, state: &mut RequestState) -> Result<Rep
     };
     let authorised = entry.map_or(Ok(()), |entry| authorise(caller.as_ref(), entry, config).map_err(challenge));
     // The proxy forwards the query and the subprotocols as they came, so nothing can be taken out of them.
-    let checked = caller.as_ref().and_then(|caller| caller.token.as_deref().or(Some(asked.header_token()?.0)));
+    let checked = caller.as_ref().and_then(|caller| caller.token.as_deref().or_else(|| Some(asked.header_token()?.0)));
     let has_other_token =
         entry.is_some_and(|entry| has_unchecked_token(&entry.route, asked.query, asked.headers, checked));
     state.caller = caller;
