@@ -34,6 +34,7 @@ pub use check::{NextStep, Pass};
 pub use codes::{Code, CodeLimits};
 pub use denial::{Denial, Ending};
 pub use event::{Anomaly, Event};
+pub use fleet::Unguarded;
 pub use fleet::{Deployment, Fleet, WideRevocation};
 pub use grant::Grant;
 pub use lifetimes::Activity;

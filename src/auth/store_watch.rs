@@ -2,11 +2,14 @@
 
 use super::state::Auth;
 use crate::clock::{self, MINUTE, Millis, SECOND, rfc3339};
-use crate::session::Deployment;
+use crate::session::{Deployment, Unguarded};
 use crate::token::Id;
 
 /// Under constant eviction, each new cutoff costs clients a token. So it moves no more often than this.
 const EVICTION_CUTOFF_EVERY: Millis = MINUTE;
+
+/// How long an eviction can go unnoticed.
+const EVICTION_DELAY: Millis = 2 * SECOND;
 
 #[derive(Default)]
 pub struct StoreWatch {
@@ -15,6 +18,7 @@ pub struct StoreWatch {
     /// How many evictions the last cutoff has answered, and when.
     answered_evictions: u64,
     evictions_answered_at: Millis,
+    evicting_since: Option<Millis>,
     /// The deployment that the store named at the last look.
     seen_deployment: Option<Deployment>,
     has_announced_itself: bool,
@@ -50,10 +54,14 @@ impl StoreWatch {
         let evicted = node.store.evicted_keys();
         node.metrics.store_evictions.inc_by(evicted.saturating_sub(self.counted_evictions));
         self.counted_evictions = evicted;
-        if evicted > self.answered_evictions
-            && now - self.evictions_answered_at >= EVICTION_CUTOFF_EVERY
-            && node.fleet.update(|fleet| fleet.note_loss(now)).await.is_ok()
+        if evicted <= self.answered_evictions {
+            return;
+        }
+        let from = *self.evicting_since.get_or_insert(now - EVICTION_DELAY);
+        if now - self.evictions_answered_at >= EVICTION_CUTOFF_EVERY
+            && node.fleet.update(|fleet| fleet.note_loss(now, Unguarded { from, to: now })).await.is_ok()
         {
+            self.evicting_since = None;
             (self.answered_evictions, self.evictions_answered_at) = (evicted, now);
             tracing::error!(
                 evicted,

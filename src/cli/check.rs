@@ -97,7 +97,7 @@ async fn try_store(config: &Config, metrics: Arc<Metrics>, report: &mut Report) 
     let remedy = "check store.url, the credentials and `ca_file`, and that the primary is up";
     match &reached {
         Ok(()) => {
-            let remedy = "allow EVAL and SET, and check Redis's memory, disk and min-replicas-to-write";
+            let remedy = "allow EVAL and SET, and check Redis's memory, disk and replicas";
             report.line("store", node.store.probe_writes().await.map(|()| "Redis answers, and takes writes"), remedy);
         }
         Err(cause) => report.line("store", Err::<&str, _>(cause), remedy),

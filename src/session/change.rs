@@ -60,6 +60,11 @@ impl<'a> Change<'a> {
         }
     }
 
+    /// A token from before a policy's revocation opens no new session under that policy.
+    pub fn check_exchange(&self, token: &Presented, policy: &Policy) -> Result<(), Denial> {
+        self.fleet.as_ref().map_or(Ok(()), |fleet| fleet.check_revocations(token, Some(policy)))
+    }
+
     /// Needed where the app's refreshes are observed: see `refresh_unknown`.
     pub fn remember_endings_for(&mut self, span: Millis) {
         self.remembers_endings_for = Some(span);

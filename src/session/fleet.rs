@@ -10,6 +10,8 @@ use crate::clock::{Millis, SECOND, whole_second};
 use crate::config::Policy;
 use crate::token::Id;
 
+const MAX_UNGUARDED: usize = 64;
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Fleet {
@@ -21,6 +23,9 @@ pub struct Fleet {
     pub lost_at: Option<Millis>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     revocations: Vec<WideRevocation>,
+    /// Spans in which data was gone and no node had said so yet.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    unguarded: Vec<Unguarded>,
     /// The deployment that last started on this store.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub deployment: Option<Deployment>,
@@ -32,6 +37,13 @@ pub struct WideRevocation {
     pub issuer: Option<String>,
     pub policy: Option<String>,
     pub at: Millis,
+}
+
+/// A token from before `from` that was adopted in this span may have been one whose revocation was lost.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Unguarded {
+    pub from: Millis,
+    pub to: Millis,
 }
 
 /// What the nodes of one fleet have in common.
@@ -66,13 +78,23 @@ impl Fleet {
         }
     }
 
-    pub fn note_loss(&mut self, at: Millis) {
+    pub fn note_loss(&mut self, at: Millis, unguarded: Unguarded) {
         self.lost_at = self.lost_at.max(Some(at));
+        self.add_unguarded(unguarded);
+    }
+
+    fn add_unguarded(&mut self, new: Unguarded) {
+        match self.unguarded.binary_search_by_key(&new.from, |span| span.from) {
+            Ok(index) => self.unguarded[index].to = self.unguarded[index].to.max(new.to),
+            Err(index) => self.unguarded.insert(index, new),
+        }
+        self.unguarded.drain(..self.unguarded.len().saturating_sub(MAX_UNGUARDED));
     }
 
     /// Takes over the refusals of another copy.
     pub fn absorb(&mut self, other: &Self) {
         self.lost_at = self.lost_at.max(other.lost_at);
+        other.unguarded.iter().for_each(|span| self.add_unguarded(*span));
         other.revocations.iter().for_each(|revocation| self.revoke(revocation));
     }
 
@@ -86,17 +108,29 @@ impl Fleet {
     }
 
     pub(super) fn ends(&self, session: &Session) -> bool {
-        self.revocations.iter().any(|revocation| {
-            revocation.covers(session.issuer.as_deref(), Some(&session.policy))
-                && session.opened_at().unwrap_or(session.login_at) <= revocation.at
-        })
+        let opened_at = session.opened_at().unwrap_or(session.login_at);
+        let is_revoked = |revocation: &WideRevocation| {
+            revocation.covers(session.issuer.as_deref(), Some(&session.policy)) && opened_at <= revocation.at
+        };
+        let may_be_revived = |span: &Unguarded| {
+            let has_older_token =
+                session.newest_adopted_at().is_some_and(|issued_at| issued_at < whole_second(span.from));
+            (span.from..=span.to).contains(&opened_at) && has_older_token && !session.is_observed
+        };
+        self.revocations.iter().any(is_revoked) || self.unguarded.iter().any(may_be_revived)
     }
 
-    pub(super) fn check_newcomer(&self, token: &Presented, policy: Option<&Policy>) -> Result<(), Denial> {
+    pub(super) fn check_revocations(&self, token: &Presented, policy: Option<&Policy>) -> Result<(), Denial> {
         let Some(login) = token.foreign() else { return Ok(()) };
         if login.dated_at.is_some_and(|date| self.revoked_up_to(login, policy) >= Some(date)) {
             return Err(Denial::Ended(if policy.is_some() { Ending::Revoked } else { Ending::TokenRevoked }));
         }
+        Ok(())
+    }
+
+    pub(super) fn check_newcomer(&self, token: &Presented, policy: Option<&Policy>) -> Result<(), Denial> {
+        let Some(login) = token.foreign() else { return Ok(()) };
+        self.check_revocations(token, policy)?;
         // By the token's own date and not its login's, or nobody could come back without ending their provider's session.
         let issued_at = token.issued_at.map(|date| date + login.issuer.backdates).or(login.dated_at);
         if issued_at.is_some_and(|date| self.lost_at >= Some(date)) {

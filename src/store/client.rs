@@ -119,6 +119,15 @@ impl Store {
         self.bounded(self.cache.get_or_load(key, None, load)).await?.fleet.clone().ok_or(StoreError::Damaged)
     }
 
+    /// Whether a user's record is damaged or of a newer format, which no retry will mend.
+    pub async fn is_unreadable(&self, key: &StoreKey) -> bool {
+        matches!(self.read::<Record>(key).await, Err(StoreError::Damaged | StoreError::NewerFormat(_)))
+    }
+
+    pub(super) fn forget(&self, key: &StoreKey) {
+        self.cache.invalidate(key.as_str());
+    }
+
     /// Reads past the cache. An absent document is the default one.
     pub async fn read<D: Document>(&self, key: &StoreKey) -> Result<D, StoreError> {
         self.bounded(async { document::decode(self.load(key).await?.as_ref()) }).await
@@ -205,8 +214,12 @@ impl Store {
         self.backend.swap(&beside.probe_beside(), probe).await.map(drop)
     }
 
-    /// Whether the store would take a write. It expects a version that does not exist, and so changes nothing.
+    /// Whether the store would take a write. Only replicas need a real one to show that; it lasts for a second.
     pub async fn probe_writes(&self) -> Result<(), StoreError> {
+        if self.waits_for_replicas {
+            return self.bounded(self.write_probe(&StoreKey::signing_keys())).await;
+        }
+        // It expects a version that does not exist, and so changes nothing.
         let swap = Swap::new(Some(1), Vec::new(), Some(Duration::from_secs(1)), Write::Grant);
         self.bounded(self.backend.swap(&StoreKey::signing_keys().probe_beside(), swap)).await.map(drop)
     }

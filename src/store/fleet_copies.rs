@@ -8,6 +8,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Instant;
 
 use futures_util::future::join_all;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use super::backend::Write;
 use super::client::Store;
@@ -16,7 +18,7 @@ use super::key::StoreKey;
 use super::redis::topology::slot_of;
 use crate::clock::Millis;
 use crate::config::{self, RedisMode};
-use crate::session::Fleet;
+use crate::session::{Fleet, Unguarded};
 use crate::token::random;
 
 const CLUSTER_COPIES: u16 = 16;
@@ -28,6 +30,15 @@ pub struct FleetCopies {
     copies: Vec<FleetCopy>,
     /// A SQLite file is lost whole or not at all, so there the document is written only when it has something to say.
     marks_store: bool,
+    /// The refusals that this node has seen. A revocation of everyone must outlive the loss of the one key that holds it.
+    refusals: Mutex<Fleet>,
+}
+
+/// What a node keeps across a restart.
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+pub struct KnownFleet {
+    ids: Vec<u64>,
+    refusals: Fleet,
 }
 
 struct FleetCopy {
@@ -44,18 +55,24 @@ impl FleetCopies {
             keys.extend((0..CLUSTER_COPIES).filter_map(key_in_range));
         }
         let copy = |key| FleetCopy { key, known_id: AtomicU64::new(0), is_unreachable: AtomicBool::new(false) };
-        Self { store, copies: keys.into_iter().map(copy).collect(), marks_store: config.is_redis() }
+        Self {
+            store,
+            copies: keys.into_iter().map(copy).collect(),
+            marks_store: config.is_redis(),
+            refusals: Mutex::default(),
+        }
     }
 
-    pub fn known_ids(&self) -> Vec<u64> {
-        self.copies.iter().map(|copy| copy.known_id.load(Ordering::Acquire)).collect()
+    pub fn known(&self) -> KnownFleet {
+        let ids = self.copies.iter().map(|copy| copy.known_id.load(Ordering::Acquire)).collect();
+        KnownFleet { ids, refusals: self.refusals.lock().clone() }
     }
 
-    /// Takes up what `known_ids` gave before a restart.
-    pub fn remember(&self, ids: &[u64]) {
-        for (copy, id) in self.copies.iter().zip(ids) {
+    pub fn remember(&self, known: &KnownFleet) {
+        for (copy, id) in self.copies.iter().zip(&known.ids) {
             copy.known_id.store(*id, Ordering::Release);
         }
+        self.refusals.lock().absorb(&known.refusals);
     }
 
     /// The hot path: no I/O.
@@ -69,6 +86,18 @@ impl FleetCopies {
         self.load(self.nearest(user)).await
     }
 
+    /// For a write that opens a session for an issuer's token. A cached copy may be up to `max_staleness` old, and a
+    /// session that it let in would stay.
+    pub async fn load_anew_for(&self, user: &StoreKey) -> Result<Arc<Fleet>, StoreError> {
+        let copy = self.nearest(user);
+        let (stored, cached) = (self.store.read::<Fleet>(&copy.key).await?, self.load(copy).await?);
+        if stored == *cached {
+            return Ok(cached);
+        }
+        self.store.forget(&copy.key);
+        self.load(copy).await
+    }
+
     /// Runs `rule` on every copy.
     pub async fn update(&self, rule: impl Fn(&mut Fleet)) -> Result<(), StoreError> {
         let updates = self.copies.iter().map(|copy| self.write(copy, &rule));
@@ -78,7 +107,7 @@ impl FleetCopies {
     /// Creates what is missing, notices a loss, and brings each copy up to date with the others.
     pub async fn look_after(&self) -> Result<Fleet, StoreError> {
         let loads = join_all(self.copies.iter().map(|copy| self.load(copy))).await;
-        let mut merged = Fleet::default();
+        let mut merged = self.refusals.lock().clone();
         for (copy, load) in self.copies.iter().zip(&loads) {
             copy.is_unreachable.store(load.is_err(), Ordering::Relaxed);
             if let Ok(fleet) = load {
@@ -121,6 +150,7 @@ impl FleetCopies {
             self.write(copy, |_| {}).await?;
             fleet = self.store.fleet_copy(&copy.key).await?;
         }
+        self.refusals.lock().absorb(&fleet);
         if fleet.id != 0 {
             let _ = copy.known_id.compare_exchange(known_id, fleet.id, Ordering::AcqRel, Ordering::Acquire);
         }
@@ -137,13 +167,15 @@ impl FleetCopies {
                 fleet.created_at = now.max(store_time);
             }
             if known_id != 0 && known_id != fleet.id {
-                fleet.note_loss(fleet.created_at);
+                fleet.note_loss(fleet.created_at, Unguarded { from: fleet.created_at, to: now });
             }
+            fleet.absorb(&self.refusals.lock());
             rule(fleet);
-            fleet.id
+            fleet.clone()
         };
-        let id = self.store.update(&copy.key, Write::Revocation, apply).await?;
-        let _ = copy.known_id.compare_exchange(known_id, id, Ordering::AcqRel, Ordering::Acquire);
+        let stored = self.store.update(&copy.key, Write::Revocation, apply).await?;
+        self.refusals.lock().absorb(&stored);
+        let _ = copy.known_id.compare_exchange(known_id, stored.id, Ordering::AcqRel, Ordering::Acquire);
         Ok(())
     }
 }

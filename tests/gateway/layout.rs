@@ -110,9 +110,14 @@ fn no_files_import_each_other_directly_or_round_a_loop() {
     let mut left = imports();
     assert!(left.values().map(BTreeSet::len).sum::<usize>() > 500);
     // A file that imports none of those that are left, or that none of them imports, is in no circle.
-    while let Some(free) = left.keys().cloned().find(|module| {
-        !left[module].iter().any(|import| left.contains_key(import)) || !left.values().any(|all| all.contains(module))
-    }) {
+    while let Some(free) = left
+        .keys()
+        .find(|module| {
+            !left[*module].iter().any(|import| left.contains_key(import))
+                || !left.values().any(|all| all.contains(*module))
+        })
+        .cloned()
+    {
         left.remove(&free);
     }
     assert_eq!(left.keys().map(|module| module.join("/")).collect::<Vec<_>>(), [""; 0]);

@@ -115,6 +115,12 @@ async fn one_write_ends_an_issuer_a_policy_or_everyone(store: Store) {
     b.api(&dual.access).await.refused(401, "session_revoked");
     b.refresh(&dual.refresh).await.refused(400, "session_revoked");
     b.api(&own).await.ok();
+    let exchange = [
+        ("grant_type", "urn:ietf:params:oauth:grant-type:token-exchange"),
+        ("subject_token_type", "urn:ietf:params:oauth:token-type:access_token"),
+        ("subject_token", &later),
+    ];
+    b.post("/auth/token").form(&exchange).await.refused(400, "session_revoked");
 
     command_line(&site, &a, "sessions revoke --all").await.ok();
     let newcomer = site.start(TWO_ISSUERS).await;

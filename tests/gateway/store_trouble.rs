@@ -12,6 +12,21 @@ async fn until_marked(redis: &Redis) {
     eventually("the store is marked", async || redis.says("GET tokenward:fleet", "deployment")).await;
 }
 
+/// Until the gateway has written the store's marker down in its data_dir.
+async fn until_noted(site: &Site) {
+    until_marked(site.redis()).await;
+    let stored: String = site.redis().ask("GET tokenward:fleet");
+    let id = stored.split_once("\"id\":").unwrap().1.split(',').next().unwrap();
+    let has_id = |path: std::path::PathBuf| {
+        path.extension().is_some_and(|kind| kind == "json")
+            && std::fs::read_to_string(path).is_ok_and(|text| text.contains(id))
+    };
+    eventually("the note", async || {
+        std::fs::read_dir(site.folder().join("data")).unwrap().any(|entry| has_id(entry.unwrap().path()))
+    })
+    .await;
+}
+
 async fn logged_out_token(gateway: &Gateway, user: &str) -> String {
     let token = foreign(user, json!({ "iat": now() - 60 }));
     gateway.api(&token).await.ok();
@@ -47,10 +62,7 @@ async fn a_loss_while_the_gateway_was_stopped_is_noticed_and_another_prefix_is_a
     let site = Site::on(Store::Redis).await;
     let gateway = site.start(ADOPTING).await;
     let ended = logged_out_token(&gateway, "ann").await;
-    let is_note =
-        |entry: std::io::Result<std::fs::DirEntry>| entry.unwrap().file_name().to_string_lossy().starts_with("store-");
-    until_marked(site.redis()).await;
-    eventually("the note", async || std::fs::read_dir(site.folder().join("data")).unwrap().any(is_note)).await;
+    until_noted(&site).await;
     drop(gateway);
     site.redis().ask::<()>("FLUSHALL");
     let gateway = site.start(ADOPTING).await;
@@ -170,4 +182,46 @@ async fn two_deployments_on_one_prefix_are_both_warned_and_a_change_of_keys_is_n
     for node in [&production, &staging] {
         node.logs("key_prefix").await;
     }
+}
+
+#[tokio::test]
+async fn without_tracking_a_stale_view_of_the_fleet_adopts_no_ended_token() {
+    let site = Site::on(Store::Redis).await;
+    site.redis().ask::<()>("ACL SETUSER default -client|tracking");
+    let (a, b) = site.pair(&merge(&[ADOPTING, "store.max_staleness = '1m'"])).await;
+    until_marked(site.redis()).await;
+    b.api(&foreign("first", json!({}))).await.ok();
+    let older = foreign("bob", json!({}));
+    a.admin("POST", "/v1/sessions/revoke").json(json!({ "all": true })).await.ok();
+    b.api(&older).await.refused(401, "session_revoked");
+    let ended = foreign("ann", json!({}));
+    a.logout(&ended).await.is(204);
+    site.redis().ask::<()>("FLUSHALL");
+    b.api(&ended).await.refused(401, "session_expired");
+}
+
+#[tokio::test]
+async fn a_revocation_of_everyone_outlives_the_loss_of_its_key() {
+    let site = Site::on(Store::Redis).await;
+    let gateway = site.start(ADOPTING).await;
+    let token = gateway.session("ann").await.access;
+    gateway.admin("POST", "/v1/sessions/revoke").json(json!({ "all": true })).await.ok();
+    site.redis().ask::<()>("DEL tokenward:fleet");
+    gateway.logs("the store has lost data").await;
+    gateway.api(&token).await.refused(401, "session_revoked");
+}
+
+#[tokio::test]
+async fn what_a_new_node_adopted_before_an_old_one_told_of_the_loss_is_ended() {
+    let (old, new) = (Site::on(Store::Redis).await, Site::new().await);
+    let gateway = old.start(ADOPTING).await;
+    let ended = logged_out_token(&gateway, "ann").await;
+    until_noted(&old).await;
+    drop(gateway);
+    old.redis().ask::<()>("FLUSHALL");
+    let newcomer = new.start(&merge(&[ADOPTING, &format!("store.url = '{}'", old.redis().url())])).await;
+    until_marked(old.redis()).await;
+    newcomer.api(&ended).await.ok();
+    let _returned = old.start(ADOPTING).await;
+    newcomer.comes_to_refuse(&ended, "session_revoked").await;
 }

@@ -140,6 +140,7 @@ impl Auth {
                         change.now(),
                     )?;
                     change.check_fleet(&token.presented, token.policy.as_deref())?;
+                    change.check_exchange(&token.presented, policy)?;
                     if token.presented.is_expired(change.now() - leeway) {
                         return Err(Denial::TokenExpired);
                     }

@@ -28,14 +28,21 @@ impl Auth {
         let mut online = OnlineUsers { users: Vec::new(), next: Some(cursor.to_owned()) };
         for _ in 0..MAX_EMPTY_PAGES {
             let Some(cursor) = online.next.as_ref().filter(|_| online.users.is_empty()) else { break };
-            let page = self.node.store.users(cursor).await.map_err(|_| {
-                Reason::StoreUnavailable.because("the store cannot list users; on Redis the gateway's ACL needs +scan")
+            let page = self.node.store.users(cursor).await.map_err(|cause| {
+                match cause.to_string().to_ascii_uppercase().contains("NOPERM") {
+                    true => Reason::StoreUnavailable.because("to list users, the gateway's Redis ACL needs +scan"),
+                    false => cause.into(),
+                }
             })?;
             let found = join_all(page.names.iter().map(|subject| self.sessions(subject))).await;
             for (subject, sessions) in page.names.into_iter().zip(found) {
-                let sessions = sessions?;
-                if !sessions.is_empty() {
-                    online.users.push((subject, sessions));
+                match sessions {
+                    Ok(sessions) if sessions.is_empty() => {}
+                    Ok(sessions) => online.users.push((subject, sessions)),
+                    Err(_) if self.node.store.is_unreadable(&StoreKey::user(&subject)).await => {
+                        tracing::warn!(subject, "a user is left out of the list, because their record cannot be read");
+                    }
+                    Err(refusal) => return Err(refusal),
                 }
             }
             online.next = page.next;
@@ -85,9 +92,13 @@ impl Auth {
         // Sessions are dated by the nodes' clocks, and an issuer's tokens are compared with the store's.
         let at = self.node.store.time(&StoreKey::signing_keys()).await.max(clock::now());
         let revocation = WideRevocation { issuer, policy, at };
-        self.node.fleet.update(|fleet| fleet.revoke(&revocation)).await?;
+        let is_confirmed = self.node.fleet.update(|fleet| fleet.revoke(&revocation)).await.is_ok();
         let WideRevocation { issuer, policy, .. } = revocation;
-        tracing::info!(target: AUDIT, event = "revocation", scope = "fleet", issuer, policy, via = Via::Admin.label());
+        tracing::info!(target: AUDIT, event = "revocation", scope = "fleet", issuer, policy, is_confirmed, via = Via::Admin.label());
+        if !is_confirmed {
+            return Err(Reason::StoreUnavailable
+                .because("the revocation may hold already, but the store has not confirmed it; repeat it"));
+        }
         // As for one user: a login that follows the answer gets a token that works.
         tokio::time::sleep(clock::duration(whole_second(at) + SECOND - at + 1)).await;
         Ok(at)

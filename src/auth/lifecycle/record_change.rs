@@ -21,7 +21,10 @@ impl Auth {
         mut rule: impl FnMut(&mut Change<'_>) -> T,
     ) -> Result<(T, Vec<Event>), Refusal> {
         let key = StoreKey::user(subject);
-        let fleet = self.node.fleet.load_for(&key).await?;
+        let fleet = match via {
+            Via::Adoption | Via::Exchange | Via::Observed => self.node.fleet.load_anew_for(&key).await?,
+            _ => self.node.fleet.load_for(&key).await?,
+        };
         let unwritten = self.node.unwritten_activity.get(subject).unwrap_or_default();
         let (mut events, mut activity) = (Vec::new(), Activity::new());
         let apply = |record: &mut Record, now| {

@@ -23,7 +23,7 @@ use crate::config;
 use crate::store::backend::{Backend, PAGE_SIZE, Page, Swap, Version, Versioned, Write};
 use crate::store::cache::Cache;
 use crate::store::error::StoreError;
-use crate::store::key::StoreKey;
+use crate::store::key::{KEYS, StoreKey};
 
 const VERSION_DIGITS: usize = 16;
 const MAX_REDIRECTS: usize = 4;
@@ -195,6 +195,10 @@ impl Backend for Redis {
     async fn scan(&self, prefix: &str, cursor: &str) -> Result<Page, StoreError> {
         let (primary, position) = cursor.split_once(':').unwrap_or_default();
         let (primary, position): (usize, u64) = (primary.parse().unwrap_or(0), position.parse().unwrap_or(0));
+        // A cursor from before the cluster shrank.
+        if (1..=primary).contains(&self.shared.routes.borrow().topology.len()) {
+            return Ok(Page { names: Vec::new(), next: None });
+        }
         let mut connection = self.link(|routes| routes.nth(primary)).await?.connection;
         let mut pattern = String::new();
         for character in self.prefix.chars().chain(prefix.chars()) {
