@@ -24,5 +24,5 @@ pub use health::health;
 pub use incoming::{Caller, Incoming};
 pub use params::Params;
 pub use public::Endpoint;
-pub use reply::{Reply, empty, grant_refusal, json, refusal};
+pub use reply::{Reply, content, empty, grant_refusal, json, refusal};
 pub use resource_metadata::{described_resource, metadata_reply, point_to_metadata};

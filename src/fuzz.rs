@@ -17,7 +17,7 @@ const NOW: i64 = 1_800_000_000_000;
 
 static SIGNER: LazyLock<Signer> = LazyLock::new(|| Signer::new(None, Some(Algorithm::HS256), &[7; 32]).unwrap());
 static GATEWAY: LazyLock<Prepared> = LazyLock::new(|| {
-    let text = "server.forward_auth = 'nginx'\nroutes = [{ path = '/', auth = 'none' }, { path = '/a/b' }]\npolicies.dual.scheme = 'dual'";
+    let text = "server.forward_auth = 'nginx'\nroutes = [{ path = '/', auth = 'none' }, { path = '/a/b' }, { path = '/c/{id}/d' }, { path = '/e', exact = true }]\npolicies.dual.scheme = 'dual'";
     Prepared::new(Config::parse(Source::new("fuzz".into(), text)).unwrap(), &Arc::new(Metrics::new().unwrap()), None)
         .unwrap()
 });
@@ -59,7 +59,7 @@ pub fn refresh_token(input: &[u8]) {
     assert_eq!(RefreshToken::verify(&token.encode(&SIGNER), &SIGNER), Some(token));
 }
 
-/// A path that gets the open route must not lead to the guarded one for another parser: here, the `url` crate's.
+/// A path that gets the open route must not lead to a guarded one for another parser: here, the `url` crate's.
 pub fn path(input: &[u8]) {
     let Some(target) = http::uri::PathAndQuery::try_from([b"/", input].concat().as_slice()).ok() else { return };
     if GATEWAY.routing.route_of(target.path()).is_some_and(|route| route.path == "/") {
@@ -68,7 +68,9 @@ pub fn path(input: &[u8]) {
             [target.path(), &decoded].into_iter().filter_map(|path| url::Url::parse(&format!("http://host{path}")).ok())
         {
             let path = url.path().to_ascii_lowercase();
-            assert!(path != "/a/b" && !path.starts_with("/a/b/"), "{target}");
+            let segments: Vec<&str> = path.split('/').skip(1).collect();
+            let is_guarded = matches!(segments[..], ["a", "b", ..] | ["c", _, "d", ..] | ["e"] | ["e", ""]);
+            assert!(!is_guarded, "{target}");
         }
     }
 }

@@ -1,8 +1,14 @@
 //! Finding a request's route, and the route's own limits.
 
 mod host;
+mod index;
 mod path_readings;
+mod prefix;
 mod rate_limit;
+mod shared_limit;
 mod table;
 
+pub use prefix::replace_prefix;
+pub use prefix::split_prefix;
+pub use prefix::upstream_path;
 pub use table::{RouteEntry, RouteTable};

@@ -22,8 +22,7 @@ pub use document::Document;
 #[cfg(any(fuzzing, test))]
 pub use document::decode_body;
 pub use error::StoreError;
-pub use fleet_copies::FleetCopies;
-pub use fleet_copies::KnownFleet;
+pub use fleet_copies::{FleetCopies, KnownFleet};
 pub use key::StoreKey;
 pub use lease::{Leases, pause_before_retry};
 pub use sqlite::file::sqlite_file;

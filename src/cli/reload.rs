@@ -30,8 +30,8 @@ pub struct Reloader {
     certificates: Arc<ArcSwap<Certificates>>,
     is_demo: bool,
     listeners: Vec<ListenerSetting>,
-    applied: Digests,
-    /// The last failure. A reload that failed is tried on, since a file that it names may yet appear.
+    /// The files of the config that was last tried, good or bad. One that it names may yet appear.
+    tried: Digests,
     failure: Option<String>,
 }
 
@@ -46,34 +46,43 @@ impl Reloader {
         for outcome in ["ok", "error"] {
             node.metrics.config_reloads.with_label_values(&[outcome]);
         }
-        let (listeners, applied) = (sockets::wanted(&config), digests(&config, &Digests::new()));
-        Self { gateway, admin_token, certificates, is_demo, listeners, applied, failure: None }
+        let listeners = sockets::wanted(&config);
+        let tried = digests(config.files.iter().cloned().chain([config.source.path().to_owned()]));
+        Self { gateway, admin_token, certificates, is_demo, listeners, tried, failure: None }
     }
 
     pub async fn run(mut self, mut hangup: Signal) {
-        let mut last_seen = self.applied.clone();
+        let mut last_seen = self.tried.clone();
         loop {
-            let config = self.gateway.active_config().auth.config.clone();
+            let watches_files = self.gateway.active_config().auth.config.server.watch_files;
             let is_asked = tokio::select! {
                 _ = hangup.recv() => true,
-                () = tokio::time::sleep(POLL), if config.server.watch_files => false,
+                () = tokio::time::sleep(POLL), if watches_files => false,
             };
-            let Ok(seen) = spawn_blocking(move || digests(&config, &Digests::new())).await else { return };
+            let paths = self.tried.clone().into_keys();
+            let Ok(seen) = spawn_blocking(move || digests(paths)).await else { return };
             // Alike twice in a row: half of a file that is being written may be a valid config with a guard missing.
             let is_settled = std::mem::replace(&mut last_seen, seen.clone()) == seen;
-            if is_asked || (is_settled && (seen != self.applied || self.failure.is_some())) {
+            if is_asked || (is_settled && seen != self.tried) {
                 self.reload(&seen, is_asked).await;
             }
         }
     }
 
     async fn reload(&mut self, seen: &Digests, is_asked: bool) {
-        let outcome = self.apply().await.map_err(|Failure(cause)| cause);
+        let mut files = vec![self.gateway.active_config().auth.config.source.path().to_owned()];
+        let outcome = self.apply(&mut files).await.map_err(|Failure(cause)| cause);
+        // What is in `seen` was read before the config was, so a change in between still counts as one. A file that
+        // a bad config is the first to name counts as changed for the same reason.
+        let digest_of = |path: &PathBuf| match seen.get(path) {
+            Some(digest) => *digest,
+            None => file_digest(path).filter(|_| outcome.is_ok()),
+        };
+        self.tried = files.iter().map(|path| (path.clone(), digest_of(path))).collect();
         let active = self.gateway.active_config();
         let count = |outcome| active.auth.node.metrics.config_reloads.with_label_values(&[outcome]).inc();
         match &outcome {
             Ok(endings) => {
-                self.applied = digests(&active.auth.config, seen);
                 if endings.is_empty() {
                     tracing::info!("the config was reloaded");
                 } else {
@@ -90,19 +99,27 @@ impl Reloader {
         self.failure = outcome.err();
     }
 
-    /// Gives the ways in which the change ends sessions.
-    async fn apply(&self) -> Result<Vec<String>, Failure> {
+    /// Gives the ways in which the change ends sessions. All that takes time runs off the request threads.
+    async fn apply(&self, files: &mut Vec<PathBuf>) -> Result<Vec<String>, Failure> {
         let one_line = |error: ConfigError| Failure(format!("{error:#}"));
         let active = self.gateway.active_config();
         let (running, node) = (&active.auth.config, &active.auth.node);
         let path = running.source.path().to_owned();
-        let mut config = spawn_blocking(move || Config::load(&path)).await?.map_err(one_line)?;
+        let load = move || {
+            let mut named = Vec::new();
+            (Config::load_noting_files(&path, &mut named), named)
+        };
+        let (config, named) = spawn_blocking(load).await?;
+        files.extend(named);
+        let mut config = config.map_err(one_line)?;
         if let Some(error) = config.demo_secret.clone().filter(|_| !self.is_demo) {
             return Err(one_line(error));
         }
         let postponed = self.keep_what_needs_a_restart(running, &mut config);
         node.generated_keys.check_settings(&config)?;
-        let prepared = Prepared::new(config, &node.metrics, Some(&active)).map_err(one_line)?;
+        let previous = active.clone();
+        let prepare = move || Prepared::new(config, &previous.auth.node.metrics, Some(&previous));
+        let prepared = spawn_blocking(prepare).await?.map_err(one_line)?;
         let certificates = Certificates::load(&prepared.config).map_err(one_line)?;
         let token = data_dir::ensure_admin_token(&prepared.config)?;
 
@@ -117,7 +134,14 @@ impl Reloader {
         }
         self.admin_token.store(Arc::new(Id::of(&[token.as_bytes()])));
         let previous = SessionTerms::of(running, &active.auth.peers);
-        Ok(put_terms_into_effect(&self.gateway.active_config().auth, Some(previous)))
+        let current = self.gateway.active_config();
+        let endings = put_terms_into_effect(&current.auth, Some(previous));
+        let clear_away = move || {
+            drop(active);
+            current.forget_other_series();
+        };
+        spawn_blocking(clear_away).await?;
+        Ok(endings)
     }
 
     /// Gives the names of the settings whose change has to wait.
@@ -143,10 +167,11 @@ impl Reloader {
     }
 }
 
-/// What is in `known` was read before the config was, so a change in between still counts as one.
-fn digests(config: &Config, known: &Digests) -> Digests {
+fn digests(paths: impl Iterator<Item = PathBuf>) -> Digests {
+    paths.map(|path| (path.clone(), file_digest(&path))).collect()
+}
+
+fn file_digest(path: &Path) -> Option<[u8; 32]> {
     // A pipe would block.
-    let read = |path: &Path| path.is_file().then(|| read_bounded(path).ok()).flatten().map(|bytes| sha256(&bytes));
-    let paths = config.files.iter().map(PathBuf::as_path).chain([config.source.path()]);
-    paths.map(|path| (path.to_owned(), known.get(path).copied().unwrap_or_else(|| read(path)))).collect()
+    path.is_file().then(|| read_bounded(path).ok()).flatten().map(|bytes| sha256(&bytes))
 }

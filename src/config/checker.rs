@@ -37,13 +37,13 @@ impl Checker {
 
     pub fn read(&mut self, relative: &Path, at: &At) -> Result<Vec<u8>, Problem> {
         let path = self.path(relative);
+        self.files.push(path.clone());
         let bytes = read_bounded(&path).map_err(|error| {
             at.problem(
                 format!("cannot read {}: {error}", path.display()),
                 "check the path, which is relative to the config file, and its permissions",
             )
         })?;
-        self.files.push(path);
         Ok(as_plain_text(bytes))
     }
 

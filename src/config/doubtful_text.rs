@@ -21,7 +21,7 @@ pub fn doubtful_texts(value: &DeValue<'_>, at: &At, warnings: &mut Vec<Problem>)
             for (key, value) in table.iter() {
                 let is_secret =
                     value.get_ref().is_str() && SECRET_WORDS.iter().any(|word| key.get_ref().ends_with(word));
-                if !is_secret && key.get_ref() != "value" {
+                if !is_secret && !matches!(&**key.get_ref(), "value" | "set" | "respond") {
                     doubtful_texts(value.get_ref(), &at.key(key.get_ref()), warnings);
                 }
             }

@@ -1,6 +1,6 @@
 //! The whole of `gateway.toml`, and the checks that span its tables.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -10,6 +10,7 @@ use super::auth_center::AuthCenter;
 use super::browser::{Cookies, Cors};
 use super::checker::Checker;
 use super::client::Client;
+use super::header_edits::plain_header_name;
 use super::issuer::Issuer;
 use super::limits::Limits;
 use super::observe::Observe;
@@ -72,10 +73,20 @@ impl Config {
         Self::parse(Source::read(path)?)
     }
 
+    /// Adds each file that the config names to `files`, even if it is missing or the config has a fault.
+    pub fn load_noting_files(path: &Path, files: &mut Vec<PathBuf>) -> Result<Self, ConfigError> {
+        Self::parse_noting_files(Source::read(path)?, files)
+    }
+
     pub fn parse(source: Source) -> Result<Self, ConfigError> {
+        Self::parse_noting_files(source, &mut Vec::new())
+    }
+
+    fn parse_noting_files(source: Source, files: &mut Vec<PathBuf>) -> Result<Self, ConfigError> {
         let Reading { value: mut config, mut faults, damaged_tables } = source.deserialize::<Self>()?;
         let mut checker = Checker::new(source.folder());
         config.check(&mut checker);
+        files.extend_from_slice(&checker.files);
         // What is wrong with a table that lacks a setting may be only the lack of it.
         checker.faults.retain(|fault| {
             !damaged_tables.iter().any(|table| fault.at.0.starts_with(table) || table.starts_with(&fault.at.0))
@@ -196,7 +207,16 @@ impl Config {
             "there is no route",
             "add a [[routes]] table with `path` and `upstream`, and an [upstreams.NAME] table with `servers`",
         )?;
-        self.routes.iter_mut().for_each(Route::normalise);
+        let claim_headers = self.routes.iter().flat_map(|route| route.claim_headers.keys());
+        let mut taken: Vec<String> =
+            claim_headers.chain(&self.tokens.header).map(|name| plain_header_name(name)).collect();
+        taken.sort();
+        taken.dedup();
+        for (index, route) in self.routes.iter_mut().enumerate() {
+            route.normalise();
+            checker.run(|checker| route.request_headers.check(checker, &at.key(index).key("request_headers"), &taken));
+            checker.run(|checker| route.response_headers.check(checker, &at.key(index).key("response_headers"), &[]));
+        }
         self.observes_refreshes =
             self.routes.iter().any(|route| matches!(route.observe, Some(Observe::Login | Observe::Refresh)));
         let resources = self.routes.iter().filter(|route| route.resource_metadata.is_some());
@@ -209,16 +229,20 @@ impl Config {
             has_forward_auth: self.server.forward_auth.is_some(),
             adopts_tokens: self.trusts().any(|trust| trust.adopt.is_some() || is_unchecked(trust)),
         };
+        let mut earlier_routes: HashMap<_, Vec<&Route>> = HashMap::new();
         let reserved = reserved_paths(&self.server.auth_prefix);
         for (index, route) in self.routes.iter().enumerate() {
             let at = at.key(index);
             checker.note(route.check_match(&at));
             checker.note(route.check_rules(&at, &surroundings));
+            checker.note(route.check_answer(&at));
+            let rivals = earlier_routes.entry(route.match_key()).or_default();
             checker.note(at.key("path").require(
-                !self.routes[..index].iter().any(|earlier| earlier.overlaps(route)),
+                !rivals.iter().any(|earlier| earlier.shares_a_method_with(route)),
                 "an earlier route has the same host, path and method",
                 "merge the two, or part them with `host` or `methods`",
             ));
+            rivals.push(route);
             let mut hidden = route.hidden_paths(&reserved);
             hidden.retain(|path| !self.routes.iter().any(|other| other.path == *path && other.observe.is_some()));
             if !hidden.is_empty() {

@@ -6,11 +6,15 @@ use http::Method;
 use serde::Deserialize;
 
 use super::claim_rule::ClaimRules;
+use super::header_edits::HeaderEdits;
 use super::header_text::{check_challenge_word, check_own_header};
 use super::observe::{Observe, TokenFields};
 use super::policy::Policies;
 use super::problem::{At, Problem};
-use super::units::{OneOrMore, Rate, Span};
+use super::route_answer::{Redirect, Respond};
+use super::route_path::{check_path, check_replacement, parameter_name, path_segments};
+use super::server::Network;
+use super::units::{OneOrMore, Rate, Size, Span};
 use super::upstream::Upstream;
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -21,9 +25,18 @@ pub struct Route {
     pub name: String,
     pub host: Option<String>,
     pub path: String,
+    pub exact: bool,
     pub methods: OneOrMore,
     pub strip_prefix: bool,
-    /// Unset only on routes that exist for `/auth/verify`.
+    pub rewrite: Option<String>,
+    pub redirect: Option<Redirect>,
+    pub respond: Option<Respond>,
+    pub request_headers: HeaderEdits,
+    pub response_headers: HeaderEdits,
+    pub max_body: Option<Size>,
+    pub allow: Option<Vec<Network>>,
+    pub deny: Vec<Network>,
+    /// Unset on routes that the gateway answers itself, and on those that exist for `/auth/verify`.
     pub upstream: Option<String>,
     pub auth: AuthMode,
     pub login: Option<String>,
@@ -86,6 +99,8 @@ fn five_minutes() -> Span {
 pub struct RateLimit {
     pub per_address: Option<Rate>,
     pub per_user: Option<Rate>,
+    #[serde(default)]
+    pub shared: bool,
 }
 
 /// The other tables that a route refers to.
@@ -101,6 +116,15 @@ impl Route {
         self.relay_grace.unwrap_or(Span::seconds(30))
     }
 
+    pub fn is_answered_here(&self) -> bool {
+        self.redirect.is_some() || self.respond.is_some()
+    }
+
+    /// What takes the place of `path` in the upstream's request.
+    pub fn new_prefix(&self) -> Option<&str> {
+        self.rewrite.as_deref().or((self.strip_prefix && self.path != "/").then_some("/"))
+    }
+
     /// Whether a request that passes this route's guards would pass those of `other`.
     pub fn is_as_strict_as(&self, other: &Self) -> bool {
         self.auth >= other.auth
@@ -110,6 +134,11 @@ impl Route {
             && (other.audience.is_empty() || self.audience == other.audience)
             && (other.token_query.is_none() || self.token_query == other.token_query)
             && (other.token_subprotocol.is_none() || self.token_subprotocol == other.token_subprotocol)
+            && (other.allow.is_none() || self.allow == other.allow)
+            && other.deny.iter().all(|network| self.deny.contains(network))
+            && other.max_body.is_none_or(|limit| self.max_body.is_some_and(|own| own.bytes() <= limit.bytes()))
+            && (other.request_headers.is_empty() || self.request_headers == other.request_headers)
+            && (self.is_answered_here() || !other.is_answered_here())
             && other.scopes.iter().all(|scope| self.scopes.contains(scope))
             && other.claims.iter().all(|(name, rule)| self.claims.get(name) == Some(rule))
             && (other.step_up.is_none() || self.step_up == other.step_up)
@@ -133,26 +162,7 @@ impl Route {
     }
 
     pub(super) fn check_match(&self, at: &At) -> Result<(), Problem> {
-        let odd_segment = self.path.split('/').skip(1).any(|segment| matches!(segment, "" | "." | ".."));
-        at.key("path").require(
-            self.path == "/"
-                || (self.path.starts_with('/')
-                    && !odd_segment
-                    && !self.path.contains(|c: char| c.is_control() || "*?#;%\\{}".contains(c))),
-            "this is not a path prefix",
-            "write whole segments with no wildcard or percent-encoding, such as \"/api\"; it covers everything below",
-        )?;
-        // Such a route would match nothing, and the requests that it is meant to guard would fall to another.
-        at.key("path").require(
-            !self.path.split('/').any(is_parameter),
-            "this has a parameter such as `:id`, and a path is only a prefix of fixed segments",
-            "end the path before the parameter; it covers everything below",
-        )?;
-        at.key("path").require(
-            self.path.trim_end() == self.path && !self.path.contains(['\u{A0}', '\u{200B}', '\u{FEFF}']),
-            "this ends with a space, or has a non-breaking space or an invisible character",
-            "type the path again",
-        )?;
+        check_path(&self.path, &at.key("path"))?;
         at.key("methods").require(
             !self.methods.iter().any(|method| matches!(method.as_str(), "*" | "ANY" | "ALL")),
             "`*`, `ANY` and `ALL` would be taken as the names of methods",
@@ -178,9 +188,9 @@ impl Route {
         match &self.upstream {
             Some(name) => at.key("upstream").require_known("upstreams", name, config.upstreams.keys())?,
             None => at.require(
-                config.has_forward_auth && self.login.is_none() && !self.refresh_relay,
+                (config.has_forward_auth || self.is_answered_here()) && self.login.is_none() && !self.refresh_relay,
                 "the route has no upstream",
-                "add upstream = \"...\"; only routes for server.forward_auth go without one",
+                "add upstream = \"...\", `redirect` or `respond`; only routes for server.forward_auth go without one",
             )?,
         }
         if let Some(name) = &self.login {
@@ -227,6 +237,36 @@ impl Route {
             check_challenge_word(acr, &at.key("step_up"))?;
         }
         self.claim_headers.keys().try_for_each(|name| check_own_header(name, &at.key("claim_headers").key(name)))
+    }
+
+    pub(super) fn check_answer(&self, at: &At) -> Result<(), Problem> {
+        let answers = [self.upstream.is_some(), self.redirect.is_some(), self.respond.is_some()];
+        at.require(
+            answers.into_iter().filter(|is_set| *is_set).count() <= 1,
+            "the route has more than one of `upstream`, `redirect` and `respond`",
+            "keep one of them",
+        )?;
+        if let Some(rewrite) = &self.rewrite {
+            let at = at.key("rewrite");
+            at.require(
+                self.upstream.is_some() && !self.strip_prefix,
+                "`rewrite` needs an `upstream`, and no `strip_prefix`",
+                "remove one of the lines",
+            )?;
+            at.require(
+                rewrite.starts_with('/') && !rewrite.contains(['?', '#']),
+                "this is not a path",
+                "write it like \"/v2\"",
+            )?;
+            check_replacement(rewrite, &self.path, &at)?;
+        }
+        at.key("rate_limit").require(
+            !self.rate_limit.shared || self.rate_limit.per_address.or(self.rate_limit.per_user).is_some(),
+            "there is no limit to share",
+            "add per_address or per_user",
+        )?;
+        self.redirect.as_ref().map_or(Ok(()), |redirect| redirect.check(&self.path, &at.key("redirect")))?;
+        self.respond.as_ref().map_or(Ok(()), |respond| respond.check(&at.key("respond")))
     }
 
     fn check_token_carriers(&self, at: &At) -> Result<(), Problem> {
@@ -287,21 +327,21 @@ impl Route {
 
     /// The reserved paths that look as if they belonged to this route. The route for `/` stands for "all else".
     pub(super) fn hidden_paths<'a>(&self, reserved: &'a [String]) -> Vec<&'a str> {
-        let is_below = |path: &&String| path.strip_prefix(&self.path).is_some_and(|rest| rest.starts_with('/'));
+        let is_below =
+            |path: &&String| !self.exact && path.strip_prefix(&self.path).is_some_and(|rest| rest.starts_with('/'));
         let is_same = |path: &&String| **path == self.path && self.observe.is_none();
         reserved.iter().filter(|path| is_below(path) || is_same(path)).map(String::as_str).collect()
     }
 
-    pub(super) fn overlaps(&self, other: &Self) -> bool {
-        let same_methods = (self.methods.is_empty() && other.methods.is_empty())
-            || self.methods.iter().any(|method| other.methods.contains(method));
-        self.host == other.host && self.path == other.path && same_methods
+    /// Two routes with the same key and a method in common would match the same requests.
+    pub fn match_key(&self) -> (Option<&str>, Vec<&str>, bool) {
+        let shape =
+            path_segments(&self.path).map(|segment| if parameter_name(segment).is_some() { "{}" } else { segment });
+        (self.host.as_deref(), shape.collect(), self.exact)
     }
-}
 
-/// A path parameter as Express, Flask or Next.js writes it.
-fn is_parameter(segment: &str) -> bool {
-    (segment.starts_with(':') && segment.len() > 1)
-        || (segment.starts_with('<') && segment.ends_with('>'))
-        || (segment.starts_with('[') && segment.ends_with(']'))
+    pub(super) fn shares_a_method_with(&self, other: &Self) -> bool {
+        (self.methods.is_empty() && other.methods.is_empty())
+            || self.methods.iter().any(|method| other.methods.contains(method))
+    }
 }

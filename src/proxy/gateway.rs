@@ -75,6 +75,15 @@ impl Routing {
     }
 }
 
+impl ActiveConfig {
+    pub fn forget_other_series(&self) {
+        let unrouted = [&self.routing.own_endpoints.name, &self.routing.unrouted.name];
+        let routes = self.auth.config.routes.iter().map(|route| &route.name).chain(unrouted).map(String::as_str);
+        let upstreams = self.auth.config.upstreams.keys().map(String::as_str);
+        self.auth.node.metrics.keep_only(&routes.collect(), &upstreams.collect());
+    }
+}
+
 impl Gateway {
     pub fn new(active: ActiveConfig) -> Arc<Self> {
         Arc::new(Self {

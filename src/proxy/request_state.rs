@@ -172,8 +172,9 @@ impl RequestState {
         }
     }
 
-    /// A timeout on each read alone would let one byte a minute hold a connection for ever.
+    /// The route's `max_body`, and a least rate. A timeout on each read alone would let one byte a minute hold a connection for ever.
     pub fn require_upload_rate(&self, received: usize) -> Result<(), Refusal> {
+        self.entry().map_or(Ok(()), |entry| entry.check_body_size(received))?;
         let limits = &self.active.auth.config.limits;
         let earned = Duration::from_secs((received / limits.min_upload_rate.bytes()) as u64);
         if self.stream.is_none() && self.started.elapsed() > limits.client_idle.duration() + earned {

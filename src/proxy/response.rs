@@ -5,4 +5,5 @@ pub mod grpc;
 pub mod head;
 pub mod large_reply;
 pub mod own_reply;
+pub mod route_answer;
 pub mod vouching;

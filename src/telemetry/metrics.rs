@@ -1,9 +1,10 @@
 //! Every series that the gateway exports. Label values come from the config or from fixed lists, never from a request.
 
+use std::collections::{HashMap, HashSet};
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use prometheus::core::Collector;
+use prometheus::core::{Collector, MetricVec, MetricVecBuilder};
 use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, Result,
     TextEncoder,
@@ -220,17 +221,27 @@ impl Metrics {
             name: name.to_owned(),
             requests: self.requests.clone(),
             by_class: Default::default(),
-            duration: self.request_duration.with_label_values(&[name]),
+            durations: self.request_duration.clone(),
+            duration: OnceLock::new(),
         }
+    }
+
+    /// After a reload, drops the series of the routes and upstreams that are gone.
+    pub fn keep_only(&self, routes: &HashSet<&str>, upstreams: &HashSet<&str>) {
+        retain_series(&self.requests, "route", routes);
+        retain_series(&self.request_duration, "route", routes);
+        retain_series(&self.upstream_servers, "upstream", upstreams);
+        retain_series(&self.upstream_failures, "upstream", upstreams);
     }
 }
 
-/// A route's series, looked up once so that a request pays for no label hashing.
+/// A route's series, made at their first use and then kept, so that a request pays for no label hashing.
 pub struct RouteMetrics {
     pub name: String,
     requests: IntCounterVec,
     by_class: [OnceLock<IntCounter>; STATUS_CLASSES.len()],
-    duration: Histogram,
+    durations: HistogramVec,
+    duration: OnceLock<Histogram>,
 }
 
 impl RouteMetrics {
@@ -243,7 +254,18 @@ impl RouteMetrics {
             Some(reason) => series(reason).inc(),
         }
         if let Some(duration) = duration {
-            self.duration.observe(duration.as_secs_f64());
+            self.duration
+                .get_or_init(|| self.durations.with_label_values(&[&self.name]))
+                .observe(duration.as_secs_f64());
+        }
+    }
+}
+
+fn retain_series<T: MetricVecBuilder>(series: &MetricVec<T>, label: &str, kept: &HashSet<&str>) {
+    for metric in series.collect().iter().flat_map(|family| family.get_metric()) {
+        let labels: HashMap<&str, &str> = metric.get_label().iter().map(|pair| (pair.name(), pair.value())).collect();
+        if labels.get(label).is_some_and(|value| !kept.contains(value)) {
+            let _ = series.remove(&labels);
         }
     }
 }

@@ -37,6 +37,7 @@ mod recipes;
 mod redis_services;
 mod relay;
 mod revocation;
+mod route_settings;
 mod routing;
 mod schemes;
 mod shapes;

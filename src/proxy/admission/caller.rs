@@ -1,8 +1,8 @@
 //! Who a request is from, and whether its route lets them pass.
 
 use crate::api::{Caller, Incoming};
-use crate::auth::{Purpose, Refusal};
-use crate::config::{AuthMode, Config, Transport};
+use crate::auth::{Auth, Purpose, Refusal};
+use crate::config::{AuthMode, Transport};
 use crate::proxy::request_source::RequestSource;
 use crate::route::RouteEntry;
 
@@ -12,7 +12,7 @@ pub async fn identify(
     entry: &RouteEntry,
     source: &RequestSource,
 ) -> Result<Option<Caller>, Refusal> {
-    entry.limiter.check_address(source.client)?;
+    check_address(incoming, entry, source).await?;
     // Another site must not be able to log the browser in to an account of its choosing.
     if entry.login.as_ref().is_some_and(|policy| policy.transport == Transport::Cookie) {
         incoming.check_same_site()?;
@@ -29,8 +29,13 @@ pub async fn identify(
     }
 }
 
-pub fn authorise(caller: Option<&Caller>, entry: &RouteEntry, config: &Config) -> Result<(), Refusal> {
+pub async fn check_address(incoming: &Incoming<'_>, entry: &RouteEntry, source: &RequestSource) -> Result<(), Refusal> {
+    entry.check_address_lists(source.client)?;
+    entry.limiter.check_address(source.client, &incoming.auth.node.store).await
+}
+
+pub async fn authorise(caller: Option<&Caller>, entry: &RouteEntry, auth: &Auth) -> Result<(), Refusal> {
     let Some(Caller { identity, .. }) = caller else { return Ok(()) };
-    entry.limiter.check_user(&identity.token.subject)?;
-    identity.check_rules(&entry.route, config.tokens.leeway.ms())
+    entry.limiter.check_user(&identity.token.subject, &auth.node.store).await?;
+    identity.check_rules(&entry.route, auth.config.tokens.leeway.ms())
 }

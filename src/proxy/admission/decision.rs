@@ -6,7 +6,7 @@ use http::header::{ACCEPT, CONTENT_TYPE, ORIGIN};
 use http::request::Parts;
 use pingora_proxy::Session;
 
-use super::caller::{authorise, identify};
+use super::caller::{authorise, check_address, identify};
 use super::forward_auth;
 use crate::api::{Endpoint, Reply, described_resource, metadata_reply, point_to_metadata};
 use crate::auth::{Reason, Refusal};
@@ -15,10 +15,11 @@ use crate::proxy::client_timeouts::limit_connection;
 use crate::proxy::forwarding::observed_route::{AppReply, forward_observed};
 use crate::proxy::forwarding::refresh_relay::relay_refresh;
 use crate::proxy::gateway::Gateway;
-use crate::proxy::request_body::read_small_body;
+use crate::proxy::request_body::{declared_length, read_small_body};
 use crate::proxy::request_source::{RequestSource, host_of};
 use crate::proxy::request_state::{RequestState, Target};
 use crate::proxy::response::cors;
+use crate::proxy::response::route_answer::route_answer;
 use crate::upstream::BufferedReply;
 
 pub enum Admission {
@@ -62,21 +63,27 @@ pub async fn admit(
 
     let (index, entry) = find_route()?;
     state.target = Target::Route(index);
-    let Some(group) = &entry.group else { return Err(Reason::NoRoute.because("this route is only for /auth/verify")) };
-    state.expects_stream =
-        entry.route.stream || (group.config.protocol == Protocol::Http2 && (state.is_grpc || accepts_events(request)));
+    if entry.group.is_none() && !entry.route.is_answered_here() {
+        return Err(Reason::NoRoute.because("this route is only for /auth/verify"));
+    }
+    let is_http2 = entry.group.as_ref().is_some_and(|group| group.config.protocol == Protocol::Http2);
+    state.expects_stream = entry.route.stream || (is_http2 && (state.is_grpc || accepts_events(request)));
 
     // Browsers send no token on a preflight, and without [cors] it is the upstream's to answer.
-    if preflight.is_some() {
-        entry.limiter.check_address(state.source.client)?;
+    if preflight.is_some() && entry.group.is_some() {
+        check_address(&state.incoming(request), entry, &state.source).await?;
         state.is_open_preflight = true;
         return Ok(Admission::Proxy);
     }
     let challenge = |refusal, state: &RequestState| point_to_metadata(refusal, &entry.route, &state.incoming(request));
     state.caller =
         identify(&state.incoming(request), entry, &state.source).await.map_err(|refusal| challenge(refusal, state))?;
-    authorise(state.caller.as_ref(), entry, config).map_err(|refusal| challenge(refusal, state))?;
+    authorise(state.caller.as_ref(), entry, &active.auth).await.map_err(|refusal| challenge(refusal, state))?;
 
+    entry.check_body_size(declared_length(session).unwrap_or_default())?;
+    if let Some(reply) = route_answer(&entry.route, &request.uri) {
+        return Ok(Admission::Reply(Box::new(reply)));
+    }
     if let Some(observe) = entry.route.observe {
         return Ok(match Box::pin(forward_observed(session, state, observe)).await? {
             AppReply::Whole(reply) => Admission::Reply(Box::new(reply)),

@@ -42,6 +42,10 @@ async fn decide(request: &RequestHeader, state: &mut RequestState) -> Result<Rep
         None => (own, None),
     };
     let entry = route.map(|(_, entry)| entry);
+    // A yes would send the request on to a service, which such a route is there to prevent.
+    if entry.is_some_and(|entry| entry.route.is_answered_here()) {
+        return Err(Reason::NoRoute.because("only the gateway itself answers this route"));
+    }
 
     // Unless the operator has named the proxy, the description may be the client's own, and can only add rules.
     let challenge = |refusal| match entry {
@@ -54,7 +58,10 @@ async fn decide(request: &RequestHeader, state: &mut RequestState) -> Result<Rep
             Some(asked.authenticate(Purpose { renews_inline: true, route: entry.map(|entry| &entry.route) }).await?)
         }
     };
-    let authorised = entry.map_or(Ok(()), |entry| authorise(caller.as_ref(), entry, config).map_err(challenge));
+    let authorised = match entry {
+        Some(entry) => authorise(caller.as_ref(), entry, &active.auth).await.map_err(challenge),
+        None => Ok(()),
+    };
     // The proxy forwards the query and the subprotocols as they came, so nothing can be taken out of them.
     let checked = caller.as_ref().and_then(|caller| caller.token.as_deref().or_else(|| Some(asked.header_token()?.0)));
     let has_other_token =
@@ -70,7 +77,8 @@ async fn decide(request: &RequestHeader, state: &mut RequestState) -> Result<Rep
     if let (Some(proxy), Some((index, _))) = (proxy, route) {
         // The rewrite follows the route, but the request is counted as one for `/auth/verify`.
         let counted_as = std::mem::replace(&mut state.target, Target::Route(index));
-        let described = Rewrite::new(request, state).map(|rewrite| describe(&rewrite, request, proxy, config, headers));
+        let described =
+            Rewrite::for_other_proxy(request, state).map(|rewrite| describe(&rewrite, request, proxy, config, headers));
         state.target = counted_as;
         described.map_err(|_| Reason::NoRoute.because("no route matches the request"))?;
     } else if let Some(caller) = &state.caller {

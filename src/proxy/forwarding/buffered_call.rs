@@ -45,6 +45,7 @@ pub struct BufferedCall {
 impl BufferedCall {
     pub fn new(original: &RequestHeader, body: &BodyStart, state: &RequestState) -> Result<Self, Refusal> {
         let group = state.group().ok_or_else(|| Reason::NoRoute.because("the route has no upstream"))?;
+        state.entry().map_or(Ok(()), |entry| entry.check_body_size(body.bytes.len()))?;
         let head = upstream_head(original, body, group, state);
         Ok(Self {
             group: group.clone(),

@@ -11,6 +11,7 @@ use crate::clock;
 use crate::config::UpstreamServer;
 use crate::issuer::{SharedAnswer, SharingError};
 use crate::proxy::request_state::RequestState;
+use crate::route::upstream_path;
 use crate::token::{Claims, Proof, base64url, from_base64url};
 
 /// `refresh_token` is the request's, if the gateway saw the app issue it. `call` must give a reply for a failure too: the
@@ -89,9 +90,7 @@ fn has_token_field(fields: &[(String, String)]) -> bool {
 /// A proof that was made for any other URL gets no shared answer: whoever it was sent to could replay it here.
 fn proven_key(sent: &ProofRequest<'_>, request: &Parts, state: &RequestState) -> Option<String> {
     let (upstream, route) = (&state.group()?.config, &state.entry()?.route);
-    let segments = if route.strip_prefix && route.path != "/" { route.path.matches('/').count() } else { 0 };
-    let path = request.uri.path();
-    let path = path.match_indices('/').nth(segments).map_or("/", |(index, _)| &path[index..]);
+    let path = &upstream_path(route, request.uri.path());
     let hosts = upstream.host.as_deref().into_iter().chain(upstream.servers.iter().map(UpstreamServer::address));
     // A provider that is reached over plain HTTP may still be https to its clients.
     let schemes = if upstream.tls { &["https"][..] } else { &["https", "http"] };

@@ -15,6 +15,7 @@ use super::own_reply::{split_reply, write_reply};
 use super::vouching::{Headers, vouched};
 use crate::api::{Carrier, Reply, token_headers};
 use crate::auth::{Reason, Refusal};
+use crate::config::HeaderEdits;
 use crate::proxy::gateway::Gateway;
 use crate::proxy::request_state::RequestState;
 use crate::proxy::rewriting::owned_headers::VOUCHING;
@@ -124,11 +125,14 @@ async fn finish(
         }
         issued => issued,
     };
+    if let Some(entry) = state.entry() {
+        edit_headers(header, &entry.route.response_headers, state.refused.is_some());
+    }
     // Names and values are typed already, so these inserts cannot fail.
     let _ = header.insert_header("X-Request-Id", state.id.clone());
     let carries_token = tokens.is_some();
     if let Some(tokens) = tokens {
-        remove_where(header, |name| name.ends_with("-cache-control") || CDN_CACHING.contains(&name));
+        remove_where(header, is_caching_header);
         let _ = header.insert_header(CACHE_CONTROL, "no-store");
         let _ = header.insert_header("CDN-Cache-Control", "no-store");
         for (name, value) in tokens {
@@ -139,6 +143,31 @@ async fn finish(
     if gateway.draining.load(Ordering::Relaxed) {
         session.set_keepalive(None);
     }
+}
+
+/// No setting makes a `no-store` response cacheable, or changes how a refusal is read.
+fn edit_headers(header: &mut ResponseHeader, edits: &HeaderEdits, is_refusal: bool) {
+    if edits.is_empty() {
+        return;
+    }
+    let mut directives = header.headers.get_all(CACHE_CONTROL).iter().filter_map(|value| value.to_str().ok());
+    let is_no_store = directives.any(|text| text.to_ascii_lowercase().contains("no-store"));
+    let may_edit = |name: &&String| {
+        let name = name.to_ascii_lowercase();
+        let describes_refusal = name.starts_with("content-") && name != "content-security-policy"
+            || matches!(&*name, "www-authenticate" | "retry-after");
+        !(is_no_store && is_caching_header(&name) || is_refusal && describes_refusal)
+    };
+    for name in edits.remove.iter().filter(may_edit) {
+        header.remove_header(name.as_str());
+    }
+    for (name, value) in edits.set.iter().filter(|(name, _)| may_edit(name)) {
+        let _ = header.insert_header(name.clone(), value.bytes());
+    }
+}
+
+fn is_caching_header(name: &str) -> bool {
+    name.ends_with("cache-control") || CDN_CACHING.contains(&name)
 }
 
 /// It goes back the way that its predecessor came.

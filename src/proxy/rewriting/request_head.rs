@@ -11,10 +11,10 @@ use pingora_http::RequestHeader;
 use super::identity_headers::{identity_headers, upstream_authorization, upstream_token};
 use super::owned_headers::reads_alike;
 use crate::api::{Carrier, cookie_pairs, query_with_token, subprotocols_with_token};
-use crate::config::AuthMode;
+use crate::config::{AuthMode, HeaderEdits};
 use crate::proxy::request_source::host_of;
 use crate::proxy::request_state::RequestState;
-use crate::route::RouteEntry;
+use crate::route::{RouteEntry, split_prefix, upstream_path};
 
 /// What changes between the client's head and the upstream's.
 pub struct Rewrite<'a> {
@@ -27,6 +27,7 @@ pub struct Rewrite<'a> {
     authorization: HeaderEdit<'a>,
     cookie: HeaderEdit<'a>,
     subprotocols: HeaderEdit<'a>,
+    configured: Option<&'a HeaderEdits>,
 }
 
 struct NewTarget<'a> {
@@ -61,6 +62,21 @@ pub fn rewrite_request(request: &mut RequestHeader, original: &RequestHeader, st
 
 impl<'a> Rewrite<'a> {
     pub fn new(original: &'a RequestHeader, state: &'a RequestState) -> Result<Self> {
+        let mut rewrite = Self::for_other_proxy(original, state)?;
+        let edits = &rewrite.entry.route.request_headers;
+        for name in edits.names() {
+            if name.eq_ignore_ascii_case("authorization") {
+                rewrite.authorization = HeaderEdit::Remove;
+            } else if name.eq_ignore_ascii_case("cookie") {
+                rewrite.cookie = HeaderEdit::Remove;
+            }
+        }
+        rewrite.configured = Some(edits);
+        Ok(rewrite)
+    }
+
+    /// Without the route's `request_headers`, whose secrets must not stand in an answer of `/auth/verify`.
+    pub fn for_other_proxy(original: &'a RequestHeader, state: &'a RequestState) -> Result<Self> {
         let entry = state.entry().ok_or_else(|| Error::new_in(ErrorType::InternalError))?;
         let is_checked = entry.route.auth != AuthMode::None;
         // A service may read a token from any of its carriers, so each holds the one that was checked, or none.
@@ -105,6 +121,7 @@ impl<'a> Rewrite<'a> {
             authorization,
             cookie: HeaderEdit::Keep,
             subprotocols,
+            configured: None,
         };
         rewrite.cookie = rewrite.cookie_edit();
         Ok(rewrite)
@@ -117,7 +134,9 @@ impl<'a> Rewrite<'a> {
 
     /// Whether the client's field of this name is left out.
     pub fn drops(&self, name: &HeaderName) -> bool {
+        let mut configured = self.configured.iter().flat_map(|edits| edits.names());
         match *name {
+            _ if configured.any(|edited| reads_alike(name.as_str(), edited)) => true,
             AUTHORIZATION => !matches!(self.authorization, HeaderEdit::Keep),
             COOKIE => !matches!(self.cookie, HeaderEdit::Keep),
             SEC_WEBSOCKET_PROTOCOL => !matches!(self.subprotocols, HeaderEdit::Keep),
@@ -153,6 +172,9 @@ impl<'a> Rewrite<'a> {
         if let HeaderEdit::Replace(value) = &self.subprotocols {
             fixed("Sec-WebSocket-Protocol", value);
         }
+        for (name, value) in self.configured.iter().flat_map(|edits| &edits.set) {
+            add(&Bytes::copy_from_slice(name.as_bytes()), value.bytes());
+        }
         let Some(caller) = &state.caller else { return };
         identity_headers(&caller.identity, Some(self.entry), &mut add);
         if let Some(name) = self.token_header.filter(|name| original.headers.contains_key(*name)) {
@@ -185,20 +207,15 @@ impl<'a> Rewrite<'a> {
     }
 }
 
-/// The upstream gets the path that was authorised, in origin form, less the prefix if the route strips it.
+/// The upstream gets the path that was authorised, in origin form, with the prefix that the route gives it.
 fn new_target<'a>(original: &'a RequestHeader, entry: &RouteEntry, new_query: Option<&str>) -> Option<NewTarget<'a>> {
     let route = &entry.route;
-    let strips = route.strip_prefix && route.path != "/";
     let has_host = entry.group.as_ref().is_some_and(|group| group.config.host.is_some());
-    if !strips && !has_host && new_query.is_none() && original.raw_path().starts_with(b"/") {
+    if route.new_prefix().is_none() && !has_host && new_query.is_none() && original.raw_path().starts_with(b"/") {
         return None;
     }
-    // By segments, since the prefix may have come percent-encoded.
-    let segments = if strips { route.path.matches('/').count() } else { 0 };
-    let path = original.uri.path();
-    let prefix_end = path.match_indices('/').nth(segments).map_or(path.len(), |(index, _)| index);
-    let (stripped_prefix, rest) = path.split_at(prefix_end);
-    let rest = if rest.is_empty() { "/" } else { rest };
+    let path = upstream_path(route, original.uri.path());
+    let stripped_prefix = if route.strip_prefix { split_prefix(route, original.uri.path()).0 } else { "" };
     let query = new_query.or(original.uri.query()).map(|query| format!("?{query}")).unwrap_or_default();
-    Some(NewTarget { path_and_query: format!("{rest}{query}"), stripped_prefix })
+    Some(NewTarget { path_and_query: format!("{path}{query}"), stripped_prefix })
 }

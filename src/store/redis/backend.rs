@@ -23,7 +23,7 @@ use crate::config;
 use crate::store::backend::{Backend, PAGE_SIZE, Page, Swap, Version, Versioned, Write};
 use crate::store::cache::Cache;
 use crate::store::error::StoreError;
-use crate::store::key::{KEYS, StoreKey};
+use crate::store::key::StoreKey;
 
 const VERSION_DIGITS: usize = 16;
 const MAX_REDIRECTS: usize = 4;
