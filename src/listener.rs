@@ -1,6 +1,7 @@
 //! Sockets, TLS, and the limits on connections and request heads.
 
 mod connection;
+mod goaway;
 mod handler;
 mod head_limits;
 mod services;

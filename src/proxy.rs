@@ -1,7 +1,10 @@
 //! One request: admit, rewrite, forward, respond. `hooks` reads as its table of contents.
 
 mod admission;
+mod chunks_in_flight;
 mod client_timeouts;
+mod connection_field;
+mod early_reply;
 mod forwarding;
 mod gateway;
 mod hooks;
@@ -13,11 +16,11 @@ mod response;
 mod rewriting;
 mod watchdog;
 
-pub use admission::decision::too_many_fields;
+pub use admission::decision::{head_too_large, too_many_fields};
 pub use client_timeouts::limit_connection;
 pub use gateway::{Gateway, Prepared};
 pub use hooks::Proxy;
 pub use request_body::read_small_body;
 pub use request_id::new_request_id;
 pub use response::own_reply::{split_reply, write_reply};
-pub use watchdog::watch_request;
+pub use watchdog::{has_request_head, note_client_write, watch_request};

@@ -11,7 +11,7 @@ mod tcp_keepalive;
 mod upgrade_dialer;
 
 pub use group::Group;
-pub use retry::{AttemptFailure, MAX_ATTEMPTS, may_retry};
+pub use retry::{AttemptFailure, MAX_ATTEMPTS, is_turned_away, may_retry};
 pub use single_call::{BufferedReply, SingleCall, describe_error};
 pub use tcp_keepalive::tcp_keepalive;
 pub use upgrade_dialer::UpgradeDialer;

@@ -1,13 +1,14 @@
 //! A client connection that holds each request head to its limits while it arrives.
 //!
 //! Pingora times each read and not the whole head, fixes the head's size at 1 MiB, and waits for ever
-//! for the HTTP/2 preface. This wrapper sits under it and closes those gaps.
+//! for the HTTP/2 preface. This wrapper sits under it and closes those gaps. It also sends what Pingora leaves
+//! unsent: the start of a sized body, and a last GOAWAY.
 
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 
 use async_trait::async_trait;
 use pingora_core::protocols::raw_connect::ProxyDigest;
@@ -19,10 +20,11 @@ use pingora_core::protocols::{
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::time::Sleep;
 
+use super::goaway::LastStream;
 use crate::api;
 use crate::auth::{Reason, Refusal};
 use crate::config::Limits;
-use crate::proxy::{new_request_id, too_many_fields};
+use crate::proxy::{has_request_head, head_too_large, new_request_id, note_client_write, too_many_fields};
 
 const H2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
@@ -36,6 +38,12 @@ pub struct HeadLimitedStream {
     deadline: Option<Pin<Box<Sleep>>>,
     /// The connection's first bytes, read to tell the protocols apart and not yet passed on.
     opening: Vec<u8>,
+    /// Set from outside too: what was counted so far belongs to an earlier head.
+    is_new_head: AtomicBool,
+    has_unflushed: bool,
+    is_write_blocked: bool,
+    /// Set while an HTTP/2 connection is open.
+    last_stream: Option<LastStream>,
 }
 
 #[derive(Debug, Default)]
@@ -56,7 +64,8 @@ impl HeadLimitedStream {
                 () = &mut deadline => return None,
             };
         }
-        let deadline = if opening.starts_with(H2_PREFACE) { None } else { Some(deadline) };
+        let last_stream = opening.starts_with(H2_PREFACE).then(|| LastStream::after_preface(H2_PREFACE.len()));
+        let deadline = last_stream.is_none().then_some(deadline);
         Some(Self {
             inner,
             limits,
@@ -64,11 +73,25 @@ impl HeadLimitedStream {
             head: HeadProgress::default(),
             deadline,
             opening,
+            is_new_head: AtomicBool::new(false),
+            has_unflushed: false,
+            is_write_blocked: false,
+            last_stream,
         })
     }
 
     pub fn expect_head(&self) {
-        self.expects_head.store(true, Ordering::Relaxed);
+        // A head that was pipelined, wholly or in part, can end without being seen here.
+        let is_unfinished = self.expects_head.swap(true, Ordering::Relaxed);
+        self.is_new_head.store(is_unfinished, Ordering::Relaxed);
+    }
+
+    /// Tells the watchdog when the wait is for the client.
+    fn note_write<T>(&mut self, outcome: Poll<T>) -> Poll<T> {
+        if std::mem::replace(&mut self.is_write_blocked, outcome.is_pending()) || outcome.is_pending() {
+            note_client_write(outcome.is_pending());
+        }
+        outcome
     }
 
     fn poll_bytes(&mut self, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
@@ -89,9 +112,7 @@ impl HeadLimitedStream {
             head.bytes += line.len();
             head.line_has_text = head.line_has_text || line.iter().any(|byte| !matches!(byte, b'\r' | b'\n'));
             if head.bytes > self.limits.header_size.bytes() {
-                let limit = self.limits.header_size.bytes();
-                return Err(Reason::HeadersTooLarge
-                    .because(format!("the request head is over limits.header_size ({limit} bytes)")));
+                return Err(head_too_large(&self.limits));
             }
             if end.is_some() && head.line_has_text {
                 head.line_has_text = false;
@@ -152,13 +173,26 @@ impl AsyncRead for HeadLimitedStream {
     ) -> Poll<io::Result<()>> {
         let start = buffer.filled().len();
         let read = self.poll_bytes(context, buffer);
-        if !self.expects_head.load(Ordering::Relaxed) {
+        if let Some(last_stream) = &mut self.last_stream {
+            last_stream.follow(&buffer.filled()[start..]);
             return read;
         }
+        // Pingora watches the client while it waits for the upstream, and flushes a sized body only at its end.
+        if read.is_pending() && self.has_unflushed {
+            self.has_unflushed = Pin::new(&mut self.inner).poll_flush(context).is_pending();
+        }
+        if !self.expects_head.load(Ordering::Relaxed) || has_request_head() {
+            return read;
+        }
+        if std::mem::take(self.is_new_head.get_mut()) {
+            (self.head, self.deadline) = (HeadProgress::default(), None);
+        }
+        // One CRLF after a request does not begin the next.
+        let has_begun = self.head.bytes > 2 || self.head.line_has_text || self.head.lines > 0;
         let within_limits = match read {
             Poll::Ready(Ok(())) => self.count_head_bytes(&buffer.filled()[start..]),
             // Most heads come in one piece, and never need the timer.
-            Poll::Pending if self.head.bytes > 0 => self.check_deadline(context),
+            Poll::Pending if has_begun || self.deadline.is_some() => self.check_deadline(context),
             _ => Ok(()),
         };
         if let Err(refusal) = within_limits {
@@ -171,7 +205,9 @@ impl AsyncRead for HeadLimitedStream {
 
 impl AsyncWrite for HeadLimitedStream {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.inner).poll_write(context, bytes)
+        self.has_unflushed = true;
+        let written = Pin::new(&mut self.inner).poll_write(context, bytes);
+        self.note_write(written)
     }
 
     fn poll_write_vectored(
@@ -179,7 +215,9 @@ impl AsyncWrite for HeadLimitedStream {
         context: &mut Context<'_>,
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.inner).poll_write_vectored(context, slices)
+        self.has_unflushed = true;
+        let written = Pin::new(&mut self.inner).poll_write_vectored(context, slices);
+        self.note_write(written)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -187,11 +225,26 @@ impl AsyncWrite for HeadLimitedStream {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.inner).poll_flush(context)
+        let flushed = Pin::new(&mut self.inner).poll_flush(context);
+        self.has_unflushed = flushed.is_pending();
+        self.note_write(flushed)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        // The h2 crate has sent its own GOAWAY by now.
+        self.last_stream = None;
         Pin::new(&mut self.inner).poll_shutdown(context)
+    }
+}
+
+impl Drop for HeadLimitedStream {
+    /// One attempt, and only between frames.
+    fn drop(&mut self) {
+        if let Some(last_stream) = self.last_stream.take().filter(|_| !self.has_unflushed) {
+            let mut context = Context::from_waker(Waker::noop());
+            let _ = Pin::new(&mut self.inner).poll_write(&mut context, &last_stream.goaway());
+            let _ = Pin::new(&mut self.inner).poll_flush(&mut context);
+        }
     }
 }
 

@@ -7,6 +7,8 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::FutureExt;
+use http::Version;
+use http::header::{CONTENT_LENGTH, HOST};
 use pingora_core::modules::http::HttpModules;
 use pingora_core::protocols::Digest;
 use pingora_core::upstreams::peer::HttpPeer;
@@ -20,10 +22,11 @@ use super::gateway::Gateway;
 use super::request_state::RequestState;
 use super::response::head::{finish_upstream_head, send_reply};
 use super::response::large_reply::send_large_reply;
+use super::response::own_reply::discard_body;
 use super::rewriting::request_head::rewrite_request;
-use super::watchdog;
+use super::watchdog::{self, Side};
 use crate::auth::{Reason, Refusal};
-use crate::upstream::{AttemptFailure, describe_error, may_retry};
+use crate::upstream::{AttemptFailure, describe_error, is_turned_away, may_retry};
 
 pub struct Proxy(pub Arc<Gateway>);
 
@@ -63,19 +66,22 @@ impl ProxyHttp for Proxy {
         state: &mut RequestState,
         mut error: Box<Error>,
     ) -> Box<Error> {
-        error.set_retry(may_retry(state.note_failed_connect(), &session.req_header().method));
+        // A connection that is being retired says nothing against its server.
+        let failure = if is_turned_away(&error) { AttemptFailure::TurnedAway } else { state.note_failed_connect() };
+        error.set_retry(may_retry(failure, &session.req_header().method));
         error
     }
 
     async fn connected_to_upstream(
         &self,
-        _: &mut Session,
+        session: &mut Session,
         _: bool,
         _: &HttpPeer,
         socket: RawFd,
         _: Option<&Digest>,
         state: &mut RequestState,
     ) -> Result<()> {
+        watchdog::note_upload(None, !session.is_body_done());
         state.await_response(socket);
         Ok(())
     }
@@ -87,18 +93,28 @@ impl ProxyHttp for Proxy {
         request: &mut RequestHeader,
         state: &mut RequestState,
     ) -> Result<()> {
-        rewrite_request(request, session.req_header(), state)
+        rewrite_request(request, session.req_header(), state)?;
+        // HTTP/1.0 needs no Host, but the request goes on in a version that does.
+        if session.req_header().version == Version::HTTP_10
+            && request.headers.get(HOST).is_none_or(|host| host.is_empty())
+            && let Some(server) = state.server
+        {
+            request.insert_header("Host", server.to_string())?;
+        }
+        Ok(())
     }
 
     async fn request_body_filter(
         &self,
         session: &mut Session,
         body: &mut Option<Bytes>,
-        _: bool,
+        end: bool,
         state: &mut RequestState,
     ) -> Result<()> {
+        if !session.was_upgraded() {
+            watchdog::note_upload(body.as_mut(), !end);
+        }
         if body.as_ref().is_some_and(|chunk| !chunk.is_empty()) {
-            watchdog::note_progress();
             state.check_upload_rate(session.body_bytes_read())?;
         }
         Ok(())
@@ -111,12 +127,18 @@ impl ProxyHttp for Proxy {
         header: &mut ResponseHeader,
         state: &mut RequestState,
     ) -> Result<()> {
-        finish_upstream_head(&self.0, session, header, state).await.map_err(|refusal| state.abort(refusal))
+        finish_upstream_head(&self.0, session, header, state).await.map_err(|refusal| state.abort(refusal))?;
+        // No body filter runs for these.
+        let is_empty = header.status == 204 || header.headers.get(CONTENT_LENGTH).is_some_and(|length| length == "0");
+        if is_empty && !header.status.is_informational() {
+            watchdog::note_response_end(state.status);
+        }
+        Ok(())
     }
 
     fn response_body_filter(
         &self,
-        _: &mut Session,
+        session: &mut Session,
         body: &mut Option<Bytes>,
         end: bool,
         state: &mut RequestState,
@@ -124,8 +146,11 @@ impl ProxyHttp for Proxy {
         if state.is_open_preflight {
             *body = None;
         }
-        if !end {
-            watchdog::note_progress();
+        watchdog::note_progress();
+        if end {
+            watchdog::note_response_end(state.status);
+        } else if let Some(chunk) = body.as_mut().filter(|_| session.is_http2()) {
+            watchdog::track_download(chunk);
         }
         Ok(None)
     }
@@ -138,7 +163,13 @@ impl ProxyHttp for Proxy {
         state: &mut RequestState,
         reused: bool,
     ) -> Box<Error> {
-        if watchdog::stop_waiting() || *error.etype() == ErrorType::ReadTimedout {
+        if let Some(side) = watchdog::stop_waiting() {
+            return match side {
+                Side::Client => Error::new_down(ErrorType::ReadTimedout),
+                Side::Upstream => Error::new_up(ErrorType::ReadTimedout),
+            };
+        }
+        if *error.etype() == ErrorType::ReadTimedout {
             // An upstream that waits for the rest of a body is not at fault.
             let is_client_silent = !session.is_body_done() && session.read_request_body().now_or_never().is_none();
             if is_client_silent || *error.esource() == ErrorSource::Downstream {
@@ -146,11 +177,13 @@ impl ProxyHttp for Proxy {
             }
             return Error::new_up(ErrorType::ReadTimedout);
         }
-        // Pingora's own verdict tells the kinds of failure apart.
-        let failure = match error.retry {
-            RetryType::ReusedOnly => AttemptFailure::Broken { was_pooled: reused },
-            RetryType::Decided(true) => AttemptFailure::Http2Rejected,
-            RetryType::Decided(false) => return error,
+        let failure = if *error.esource() == ErrorSource::Upstream && is_turned_away(&error) {
+            AttemptFailure::TurnedAway
+        } else if matches!(error.retry, RetryType::ReusedOnly) {
+            AttemptFailure::Broken { was_pooled: reused }
+        } else {
+            error.set_retry(false);
+            return error;
         };
         let can_send_again = !session.retry_buffer_truncated() && state.status == 0;
         error.set_retry(can_send_again && may_retry(failure, &session.req_header().method));
@@ -159,6 +192,7 @@ impl ProxyHttp for Proxy {
 
     /// The response may still carry a renewed token, which would otherwise be lost with the upstream.
     async fn fail_to_proxy(&self, session: &mut Session, error: &Error, state: &mut RequestState) -> FailToProxy {
+        watchdog::stop_waiting();
         let refusal = state.aborted.take().or_else(|| self.refusal_for(error, state));
         let has_begun =
             session.response_written().is_some_and(|sent| !sent.status.is_informational() || session.was_upgraded());
@@ -166,8 +200,22 @@ impl ProxyHttp for Proxy {
             session.set_keepalive(None);
             let reply = state.refusal(&refusal);
             let _ = send_reply(&self.0, session, state, reply).await;
+        } else if has_begun && state.stream.is_none() && *error.esource() == ErrorSource::Upstream {
+            // A response that broke off is no success, whatever its head said.
+            state.status = if is_timeout(error) { 504 } else { 502 };
+            state.refused = Some(Refusal::upstream_failed(is_timeout(error)).reason);
         }
         FailToProxy { error_code: state.status, can_reuse_downstream: false }
+    }
+
+    /// The last hook before the connection closes. The upstream may have answered without reading the whole body.
+    async fn logging(&self, session: &mut Session, error: Option<&Error>, state: &mut RequestState) {
+        watchdog::stop_waiting();
+        let was_forwarded = error.is_none() && state.server.is_some() && !session.was_upgraded();
+        if was_forwarded && !session.is_http2() && !session.is_body_done() {
+            session.set_keepalive(None);
+            Box::pin(discard_body(session)).await;
+        }
     }
 
     /// `RequestState` logs and counts when it is dropped, since Pingora's `logging` does not run for a stream that is cut.
@@ -176,10 +224,14 @@ impl ProxyHttp for Proxy {
     }
 }
 
+fn is_timeout(error: &Error) -> bool {
+    matches!(error.etype(), ErrorType::ConnectTimedout | ErrorType::ReadTimedout | ErrorType::WriteTimedout)
+}
+
 impl Proxy {
     /// `None` when the client is gone.
     fn refusal_for(&self, error: &Error, state: &RequestState) -> Option<Refusal> {
-        use ErrorType::{ConnectTimedout, ConnectionClosed, ReadError, ReadTimedout, WriteError, WriteTimedout};
+        use ErrorType::{ConnectionClosed, ReadError, ReadTimedout, WriteError, WriteTimedout};
         match (error.esource(), error.etype()) {
             (
                 ErrorSource::Downstream,
@@ -195,7 +247,7 @@ impl Proxy {
             }
             _ => {}
         }
-        let timed_out = matches!(error.etype(), ConnectTimedout | ReadTimedout | WriteTimedout);
+        let timed_out = is_timeout(error);
         if let Some(group) = state.group() {
             group.count_failure(if timed_out { "timeout" } else { "error" });
             if self.0.upstream_log.allows() {

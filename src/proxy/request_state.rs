@@ -189,6 +189,10 @@ impl RequestState {
 
 impl Drop for RequestState {
     fn drop(&mut self) {
+        if watchdog::stop_waiting() == Some(watchdog::Side::Upstream) {
+            self.group().inspect(|group| group.count_failure("timeout"));
+            (self.status, self.refused) = (504, Some(Reason::UpstreamTimeout));
+        }
         let (routing, metrics) = (&self.active.routing, &self.active.auth.node.metrics);
         let route = match (self.entry(), self.target) {
             (Some(entry), _) => &entry.metrics,

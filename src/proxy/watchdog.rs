@@ -12,15 +12,21 @@ use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use bytes::Bytes;
 use nix::sys::socket::{Shutdown, shutdown};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, Sleep};
 
+use super::chunks_in_flight::ChunksInFlight;
+use super::early_reply::{end_upload, has_refusal_waiting};
 use super::gateway::Gateway;
 use crate::auth::{Identity, Reason};
 
 /// Each check reads the node's cache, so ten thousand idle streams cost the store nothing.
 const STREAM_CHECK: Duration = Duration::from_millis(400);
+
+/// How often an upload that stands still is checked for an early reply.
+const UPLOAD_CHECK: Duration = Duration::from_millis(250);
 
 tokio::task_local! {
     static WATCH: RefCell<Watch>;
@@ -28,27 +34,49 @@ tokio::task_local! {
 
 #[derive(Default)]
 struct Watch {
+    /// Known once the request's head has been read.
+    client_idle: Option<Duration>,
     wait: Option<UpstreamWait>,
-    timed_out: bool,
+    /// The side that the wait ran out on.
+    stalled: Option<Side>,
+    /// The socket of an HTTP/1 upstream, during an attempt. It is cleared before Pingora can close or pool it.
+    socket: Option<RawFd>,
+    /// The client has more of its body to send.
+    is_uploading: bool,
+    is_client_write_blocked: bool,
+    to_upstream: ChunksInFlight,
+    to_client: ChunksInFlight,
     /// Completes when the stream must end. Taken out when the wrapper first sees it.
     stream_end: Option<oneshot::Receiver<()>>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Side {
+    Client,
+    Upstream,
 }
 
 #[derive(Clone, Copy)]
 struct UpstreamWait {
     timeout: Duration,
-    until: Instant,
-    /// The upstream's socket, while no response has begun. It is cleared before Pingora can close or pool it.
-    socket: Option<RawFd>,
+    last_progress: Instant,
+    stage: Stage,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    Head,
+    Body,
+    Answered,
 }
 
 /// `None` if the request was cut.
 pub async fn watch_request<T>(request: impl Future<Output = T>) -> Option<T> {
-    let mut request = pin!(request);
+    let mut request = pin!(Some(request));
     let mut timer = pin!(None::<Sleep>);
     let mut stream_end = None;
     let watched = poll_fn(|context| {
-        if let Poll::Ready(done) = request.as_mut().poll(context) {
+        if let Some(Poll::Ready(done)) = request.as_mut().as_pin_mut().map(|request| request.poll(context)) {
             return Poll::Ready(Some(done));
         }
         let is_stalled = with_watch(|watch| {
@@ -58,7 +86,12 @@ pub async fn watch_request<T>(request: impl Future<Output = T>) -> Option<T> {
             watch.poll_wait(timer.as_mut(), context)
         });
         let is_over = stream_end.as_mut().is_some_and(|receiver| Pin::new(receiver).poll(context).is_ready());
-        if is_stalled || is_over { Poll::Ready(None) } else { Poll::Pending }
+        if !is_stalled && !is_over {
+            return Poll::Pending;
+        }
+        // Dropped here, where the request can still ask why.
+        request.set(None);
+        Poll::Ready(None)
     });
     WATCH.scope(RefCell::default(), watched).await
 }
@@ -67,50 +100,137 @@ impl Watch {
     /// Gives whether the request must be dropped.
     fn poll_wait(&mut self, mut timer: Pin<&mut Option<Sleep>>, context: &mut Context<'_>) -> bool {
         let Some(wait) = self.wait else { return false };
-        // Progress only moves `until`. The timer catches up when it fires, so a chunk costs no timer work.
+        let head_socket = self.socket.filter(|_| wait.stage == Stage::Head);
+        let blocked_socket = head_socket.filter(|_| !self.to_upstream.is_empty());
+        let (side, until) = self.deadline(wait);
+        // Progress only moves the deadline. The timer catches up when it fires, so a chunk costs no timer work.
         loop {
+            let now = Instant::now();
+            // The side can change with no wake-up, so no sleep is longer than the upstream's time.
+            let next = until.min(now + if blocked_socket.is_some() { UPLOAD_CHECK } else { wait.timeout });
             if let Some(sleep) = timer.as_mut().as_pin_mut()
-                && sleep.deadline() <= wait.until
-                && sleep.poll(context).is_pending()
+                && sleep.deadline() <= next
             {
-                return false;
+                if sleep.poll(context).is_pending() {
+                    return false;
+                }
+                if let Some(socket) = blocked_socket.filter(|socket| has_refusal_waiting(*socket)) {
+                    end_upload(socket);
+                }
             }
-            if Instant::now() >= wait.until {
+            if now >= until {
                 break;
             }
-            timer.set(Some(tokio::time::sleep_until(wait.until)));
+            timer.set(Some(tokio::time::sleep_until(next)));
         }
-        self.wait = None;
-        let Some(socket) = wait.socket else { return true };
-        // Pingora then fails the attempt in its usual way, and the client gets a proper 504.
-        self.timed_out = true;
-        shutdown(socket, Shutdown::Both).is_err()
+        (self.wait, self.stalled) = (None, Some(side));
+        // Before the head, Pingora then fails the attempt in its usual way, and the client gets a proper answer.
+        head_socket.is_none_or(|socket| shutdown(socket, Shutdown::Both).is_err())
     }
+
+    /// Time spent waiting for the client is not the upstream's silence.
+    fn deadline(&self, wait: UpstreamWait) -> (Side, Instant) {
+        let written = self.to_upstream.last_written().max(self.to_client.last_written());
+        let since = written.map_or(wait.last_progress, |written| written.max(wait.last_progress));
+        let awaits_upload = self.is_uploading && self.to_upstream.is_empty();
+        let awaits_download = self.is_client_write_blocked || !self.to_client.is_empty();
+        if awaits_upload || awaits_download || wait.stage == Stage::Answered {
+            return (Side::Client, since + wait.timeout.max(self.client_idle.unwrap_or_default()));
+        }
+        (Side::Upstream, since + wait.timeout)
+    }
+
+    fn begin(&mut self, stage: Stage, timeout: Duration) {
+        self.wait = Some(UpstreamWait { timeout, last_progress: Instant::now(), stage });
+    }
+
+    fn note_progress(&mut self) {
+        if let Some(wait) = &mut self.wait {
+            wait.last_progress = Instant::now();
+        }
+    }
+}
+
+pub fn note_request_head(client_idle: Duration) {
+    with_watch(|watch| watch.client_idle = Some(client_idle));
+}
+
+pub fn has_request_head() -> bool {
+    with_watch(|watch| watch.client_idle.is_some())
 }
 
 pub fn await_response(socket: RawFd, timeout: Duration) {
     with_watch(|watch| {
-        watch.wait = Some(UpstreamWait { timeout, until: Instant::now() + timeout, socket: Some(socket) })
+        watch.socket = Some(socket);
+        watch.begin(Stage::Head, timeout);
     });
 }
 
 pub fn await_body(timeout: Duration) {
-    with_watch(|watch| watch.wait = Some(UpstreamWait { timeout, until: Instant::now() + timeout, socket: None }));
+    with_watch(|watch| watch.begin(Stage::Body, timeout));
 }
 
 pub fn note_progress() {
+    with_watch(Watch::note_progress);
+}
+
+pub fn note_upload(chunk: Option<&mut Bytes>, has_more: bool) {
     with_watch(|watch| {
-        if let Some(wait) = &mut watch.wait {
-            wait.until = Instant::now() + wait.timeout;
+        watch.is_uploading = has_more;
+        if let Some(chunk) = chunk.filter(|chunk| !chunk.is_empty()) {
+            watch.to_upstream.track(chunk);
+            watch.note_progress();
         }
     });
 }
 
-/// Gives whether the wait had run out.
-pub fn stop_waiting() -> bool {
+/// For an HTTP/2 client, whose socket is written by another task.
+pub fn track_download(chunk: &mut Bytes) {
     with_watch(|watch| {
-        watch.wait = None;
-        std::mem::take(&mut watch.timed_out)
+        if watch.wait.is_some() {
+            watch.to_client.track(chunk);
+        }
+    });
+}
+
+pub fn note_client_write(is_blocked: bool) {
+    with_watch(|watch| {
+        if std::mem::replace(&mut watch.is_client_write_blocked, is_blocked) && !is_blocked {
+            watch.note_progress();
+        }
+    });
+}
+
+/// The time that `write` takes is the client's.
+pub async fn writing_to_client<T>(write: impl Future<Output = T>) -> T {
+    note_client_write(true);
+    let outcome = write.await;
+    note_client_write(false);
+    outcome
+}
+
+/// The upstream owes nothing more. If it has refused the request, it is sent no more of the body either.
+pub fn note_response_end(status: u16) {
+    with_watch(|watch| {
+        if let Some(wait) = &mut watch.wait {
+            wait.stage = Stage::Answered;
+        }
+        if let Some(socket) = watch.socket.take().filter(|_| watch.is_uploading && status >= 400) {
+            end_upload(socket);
+        }
+    });
+}
+
+/// The response has begun, so a wait that ran out just before it no longer counts.
+pub fn note_response_head() {
+    with_watch(|watch| (watch.wait, watch.stalled) = (None, None));
+}
+
+/// Ends the attempt. Gives the side that stalled, if the wait had run out.
+pub fn stop_waiting() -> Option<Side> {
+    with_watch(|watch| {
+        (watch.wait, watch.socket) = (None, None);
+        watch.stalled.take()
     })
 }
 

@@ -10,6 +10,10 @@ use super::discovery::ServerName;
 use super::tcp_keepalive::tcp_keepalive;
 use crate::config::{Protocol, Upstream, parse_certificates};
 
+const H2_STREAMS: u32 = 100;
+/// The most that is held in memory for one slow client.
+const H2_STREAM_WINDOW: u32 = 1 << 20;
+
 /// The settings that all servers of a group share. Only the address and the TLS name are left to fill in.
 pub struct PeerTemplate(HttpPeer);
 
@@ -27,7 +31,10 @@ impl PeerTemplate {
         options.tcp_keepalive = Some(tcp_keepalive());
         if config.protocol == Protocol::Http2 {
             options.set_http_version(2, 2);
-            options.max_h2_streams = 100;
+            options.max_h2_streams = H2_STREAMS as usize;
+            options.h2_stream_window_size = Some(H2_STREAM_WINDOW);
+            // More than all streams can fill, so that slow clients never hold up the others.
+            options.h2_connection_window_size = Some(2 * H2_STREAMS * H2_STREAM_WINDOW);
         }
         if let Some(pem) = &config.ca_pem {
             let roots = parse_certificates(pem)?.into_iter().map(|der| WrappedX509::new(der.to_vec(), parse_x509));

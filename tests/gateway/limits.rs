@@ -97,7 +97,7 @@ async fn a_client_that_sends_its_whole_upload_first_still_gets_the_refusal() {
 #[tokio::test]
 async fn an_http2_upload_that_stalls_is_the_clients_fault() {
     let site = Site::new().await;
-    let gateway = site.start("upstreams.app.response_timeout = '1s'").await;
+    let gateway = site.start("upstreams.app.response_timeout = '1s'\nlimits.client_idle = '2s'").await;
     let (mut sender, connection) =
         h2::client::handshake(TcpStream::connect(gateway.address).await.unwrap()).await.unwrap();
     tokio::spawn(connection);

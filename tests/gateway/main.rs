@@ -53,3 +53,4 @@ mod tls;
 mod tokens;
 mod upgrade;
 mod upstreams;
+mod wire;

@@ -117,12 +117,17 @@ fn note_request(session: &Session, state: &mut RequestState) {
 
 fn check_head(session: &Session, state: &RequestState) -> Result<(), Refusal> {
     let (request, limits) = (session.req_header(), &state.active.auth.config.limits);
-    // HTTP/1 is metered as it arrives. HTTP/2 has only its size limited by then, and splits its cookies.
-    if session.is_http2() {
-        let cookies = request.headers.get_all(http::header::COOKIE).iter().count();
-        if request.headers.len() - cookies.saturating_sub(1) > limits.header_fields.into() {
-            return Err(too_many_fields(limits));
-        }
+    // HTTP/1 is metered as it arrives, unless it came along with the request before it.
+    // HTTP/2 has only its size limited by now, and splits its cookies.
+    let cookies = if session.is_http2() { request.headers.get_all(http::header::COOKIE).iter().count() } else { 0 };
+    if request.headers.len() - cookies.saturating_sub(1) > limits.header_fields.into() {
+        return Err(too_many_fields(limits));
+    }
+    if session.as_http1().is_some_and(|http1| http1.get_headers_raw_bytes().len() > limits.header_size.bytes()) {
+        return Err(head_too_large(limits));
+    }
+    if request.version == http::Version::HTTP_11 && !request.headers.contains_key(http::header::HOST) {
+        return Err(Reason::InvalidRequest.because("an HTTP/1.1 request needs a Host"));
     }
     // Pingora shows a target such as `admin/x` as the path `/`, yet forwards it as it came.
     let target = request.raw_path();
@@ -131,6 +136,11 @@ fn check_head(session: &Session, state: &RequestState) -> Result<(), Refusal> {
         return Err(Reason::InvalidRequest.because("the request target is not a path"));
     }
     Ok(())
+}
+
+pub fn head_too_large(limits: &Limits) -> Refusal {
+    let limit = limits.header_size.bytes();
+    Reason::HeadersTooLarge.because(format!("the request head is over limits.header_size ({limit} bytes)"))
 }
 
 pub fn too_many_fields(limits: &Limits) -> Refusal {

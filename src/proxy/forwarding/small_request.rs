@@ -176,9 +176,14 @@ async fn send(mut stream: Stream, request: &[u8], timeout: Option<std::time::Dur
     let written = pingora_timeout::timeout(timeout.unwrap_or_default(), write).await;
     written.or_err(ErrorType::WriteTimedout, "")?.or_err(ErrorType::WriteError, "")?;
     let mut upstream = Box::new(HttpSession::new(stream));
-    upstream.read_timeout = timeout;
-    upstream.read_response().await?;
+    read_head(&mut upstream, timeout).await?;
     Ok(upstream)
+}
+
+/// The timeout is for the whole head, as in Pingora's loop, where its single bytes cannot be seen.
+async fn read_head(upstream: &mut HttpSession, timeout: Option<std::time::Duration>) -> Result<()> {
+    let read = pingora_timeout::timeout(timeout.unwrap_or_default(), upstream.read_response()).await;
+    read.or_err(ErrorType::ReadTimedout, "")?.map(|_| ())
 }
 
 async fn forward_response(
@@ -191,11 +196,10 @@ async fn forward_response(
     while header.status.is_informational() {
         finish_upstream_head(gateway, session, &mut header, state).await.map_err(|refusal| state.abort(refusal))?;
         session.as_mut().write_response_header(header).await.map_err(|error| error.into_down())?;
-        upstream.read_response().await.map_err(|error| error.into_up())?;
+        read_head(upstream, state.response_timeout()).await.map_err(|error| error.into_up())?;
         header = response_head(upstream)?;
     }
     // From here on the watchdog times the body, and sets no limit on a stream.
-    upstream.read_timeout = None;
     let mut is_done = upstream.is_body_done();
     if !is_done && !header.headers.contains_key(CONTENT_LENGTH) && !header.headers.contains_key(TRANSFER_ENCODING) {
         // The upstream ends this body by closing, which the client's connection need not.
@@ -214,7 +218,7 @@ async fn forward_response(
             is_done = tasks.last().is_some_and(HttpTask::is_end);
         }
         let has_failed = matches!(tasks.last(), Some(HttpTask::Failed(_)));
-        let sent = session.as_mut().response_duplex_vec(std::mem::take(&mut tasks)).await;
+        let sent = watchdog::writing_to_client(session.as_mut().response_duplex_vec(std::mem::take(&mut tasks))).await;
         sent.map_err(|error| if has_failed { error } else { error.into_down() })?;
         if is_done {
             return Ok(());

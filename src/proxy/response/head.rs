@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use http::header::{CACHE_CONTROL, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
-use http::{HeaderValue, StatusCode, Version};
+use http::header::{CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
+use http::{HeaderName, HeaderValue, StatusCode, Version};
 use pingora_http::ResponseHeader;
 use pingora_proxy::Session;
 
@@ -15,6 +15,7 @@ use super::own_reply::{split_reply, write_reply};
 use super::vouching::{Headers, vouched};
 use crate::api::{Carrier, Reply, token_headers};
 use crate::auth::{Reason, Refusal};
+use crate::proxy::connection_field::connection_options;
 use crate::proxy::gateway::Gateway;
 use crate::proxy::request_state::RequestState;
 use crate::proxy::rewriting::owned_headers::VOUCHING;
@@ -39,22 +40,27 @@ pub async fn finish_upstream_head(
     }
     let is_final = is_upgrade || !header.status.is_informational();
     if is_final {
-        watchdog::stop_waiting();
+        watchdog::note_response_head();
+    } else {
+        watchdog::note_progress();
     }
     let mut issued = None;
     if state.entry().is_some_and(|entry| entry.login.is_some() || entry.route.grants_step_up) {
         issued = Box::pin(vouched(session.req_header(), header, state)).await?;
     }
     remove_where(header, is_private_header);
+    if !is_upgrade {
+        let named: Vec<_> = connection_options(&header.headers)
+            .filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"))
+            .filter_map(|name| HeaderName::from_bytes(name).ok())
+            .filter(|name| *name != CONTENT_LENGTH && *name != TRANSFER_ENCODING)
+            .collect();
+        for name in named {
+            header.remove_header(&name);
+        }
+    }
     if !is_final {
         return Ok(());
-    }
-    if !is_upgrade && let Some(named) = header.headers.get(CONNECTION).filter(|named| *named != "keep-alive").cloned() {
-        let named = named.to_str().unwrap_or_default();
-        let is_framing = |name: &str| name == CONTENT_LENGTH || name == TRANSFER_ENCODING;
-        remove_where(header, |name| {
-            !is_framing(name) && named.split(',').any(|one| one.trim().eq_ignore_ascii_case(name))
-        });
     }
     // A browser that has offered subprotocols closes the socket unless the answer picks one.
     if is_upgrade
@@ -81,14 +87,18 @@ pub async fn finish_upstream_head(
             .iter()
             .any(|stream| kind.starts_with(stream))
         || state.entry().is_some_and(|entry| entry.route.stream);
+    let mut timeout = None;
     if is_stream {
         session.set_read_timeout(None);
         state.open_stream(gateway);
-    } else if let Some(timeout) = state.response_timeout() {
-        // The wait may be for a slow client, which has its own limit.
-        watchdog::await_body(timeout.max(state.active.auth.config.limits.client_idle.duration()));
+    } else {
+        timeout = state.response_timeout();
     }
     finish(gateway, session, header, state, issued).await;
+    // Only now, since a renewal's time is not the upstream's.
+    if let Some(timeout) = timeout {
+        watchdog::await_body(timeout);
+    }
     Ok(())
 }
 

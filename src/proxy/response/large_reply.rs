@@ -27,12 +27,16 @@ pub async fn send_large_reply(
     finish_upstream_head(gateway, session, &mut head, state).await.map_err(|refusal| state.abort(refusal))?;
     let client = session.as_mut();
     client.write_response_header(Box::new(head)).await.map_err(|error| error.into_down())?;
-    client.write_response_body(body.into(), false).await.map_err(|error| error.into_down())?;
+    watchdog::writing_to_client(client.write_response_body(body.into(), false))
+        .await
+        .map_err(|error| error.into_down())?;
     while let Some(upstream) = &mut rest
         && let Some(chunk) = upstream.read_body().await.map_err(|error| error.into_up())?
     {
         watchdog::note_progress();
-        client.write_response_body(chunk, false).await.map_err(|error| error.into_down())?;
+        watchdog::writing_to_client(client.write_response_body(chunk, false))
+            .await
+            .map_err(|error| error.into_down())?;
     }
     client.finish_body().await.map_err(|error| error.into_down())
 }

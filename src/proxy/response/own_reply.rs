@@ -43,10 +43,14 @@ pub async fn write_reply(
         tasks.push(HttpTask::Body(Some(body), true));
     }
     session.response_duplex_vec(tasks).await?;
-    // Closing on an unread body resets the connection, which can destroy the answer before it is read.
     if !session.is_body_done() && !is_stalled {
-        let discard = async { while let Ok(Some(_)) = session.read_request_body().await {} };
-        let _ = tokio::time::timeout(DISCARD_TIMEOUT, discard).await;
+        discard_body(session).await;
     }
     Ok(())
+}
+
+/// Closing on an unread body resets the connection, which can destroy the answer before it is read.
+pub async fn discard_body(session: &mut ServerSession) {
+    let discard = async { while let Ok(Some(_)) = session.read_request_body().await {} };
+    let _ = tokio::time::timeout(DISCARD_TIMEOUT, discard).await;
 }
