@@ -54,3 +54,4 @@ mod tls;
 mod tokens;
 mod upgrade;
 mod upstreams;
+mod wire;

@@ -121,6 +121,6 @@ assert called == described, described ^ called
 
 # The other way round: the routers have no endpoint that the document lacks.
 public_routes = re.findall(r'"(/[\w./-]+)" => (?:Self|return)', (root / "src/api/public.rs").read_text())
-admin_routes = re.findall(r'\("(?:GET|POST|DELETE)", \["v1"', (root / "src/api/admin.rs").read_text())
+admin_routes = re.findall(r'\("(?:GET|POST|PUT|DELETE)", \["v1"', (root / "src/api/admin.rs").read_text())
 assert public_routes and all(path in document["paths"] or f"/auth{path}" in document["paths"] for path in public_routes)
 assert len(admin_routes) == sum(path.startswith("/v1") for _, path in described)
