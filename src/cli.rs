@@ -11,6 +11,7 @@ mod init;
 mod known_store;
 mod last_terms;
 mod output;
+mod pinned_tls;
 mod reload;
 mod runtime;
 mod sample_token;

@@ -1,8 +1,10 @@
 //! Sockets, TLS, and the limits on connections and request heads.
 
+mod capacity;
 mod connection;
 mod handler;
 mod head_limits;
+mod proxy_protocol;
 mod services;
 mod tls;
 

@@ -66,6 +66,8 @@ pub enum Reason {
     RecheckUnavailable,
     WebhookUnavailable,
     RelayBusy,
+    UpstreamBusy,
+    TooManyConnections,
     LoginReplyInvalid,
     UpstreamUnavailable,
     UpstreamTimeout,
@@ -122,6 +124,8 @@ impl Reason {
             Self::RecheckUnavailable => (UNAVAILABLE, "temporarily_unavailable", "recheck_unavailable"),
             Self::WebhookUnavailable => (UNAVAILABLE, "temporarily_unavailable", "webhook_unavailable"),
             Self::RelayBusy => (UNAVAILABLE, "temporarily_unavailable", "relay_busy"),
+            Self::UpstreamBusy => (UNAVAILABLE, "temporarily_unavailable", "upstream_busy"),
+            Self::TooManyConnections => (UNAVAILABLE, "temporarily_unavailable", "too_many_connections"),
             Self::LoginReplyInvalid => (Status::BAD_GATEWAY, "server_error", "login_reply_invalid"),
             Self::UpstreamUnavailable => (Status::BAD_GATEWAY, "server_error", "upstream_unavailable"),
             Self::UpstreamTimeout => (Status::GATEWAY_TIMEOUT, "server_error", "upstream_timeout"),
@@ -155,6 +159,10 @@ impl Refusal {
                 .because("the upstream did not answer within connect_timeout or response_timeout"),
             false => Reason::UpstreamUnavailable.because("the upstream cannot be reached, or broke off"),
         }
+    }
+
+    pub fn upstream_busy() -> Self {
+        Reason::UpstreamBusy.because("the upstream's max_in_flight or the gateway's file limit is reached; try again")
     }
 
     pub fn rate_limited(limit: &str, wait: clock::Millis) -> Self {

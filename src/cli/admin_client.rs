@@ -9,11 +9,13 @@ use serde_json::Value;
 use url::Url;
 
 use super::failure::Failure;
+use super::pinned_tls::pinned_to;
 use super::{data_dir, output};
 use crate::config::{Admin, Config, Endpoint, Salvaged};
 use crate::issuer::HttpClient;
 
 const TOKEN_VARIABLE: &str = "TOKENWARD_ADMIN_TOKEN";
+const REPLY_LIMIT: usize = 16 << 20;
 
 pub struct AdminClient {
     client: HttpClient,
@@ -24,13 +26,18 @@ impl AdminClient {
     /// The config is read only for what the URL and the environment leave open.
     pub fn new(config: &Path, url: Option<Url>) -> Result<Self, Failure> {
         let token = std::env::var(TOKEN_VARIABLE).ok().filter(|token| !token.is_empty());
+        let mut certificate = None;
         let (url, token) = match (url, token) {
             (Some(url), Some(token)) => (url, token),
             (url, token) => {
                 let (admin, folder) = find_admin(config, token.is_some())?;
                 let url = match url {
                     Some(url) => url,
-                    None => Url::parse(&format!("http://{}", reachable(admin.listen)))?,
+                    None => {
+                        certificate = admin.tls.as_ref().map(|tls| tls.chain_pem.clone());
+                        let scheme = if certificate.is_some() { "https" } else { "http" };
+                        Url::parse(&format!("{scheme}://{}", reachable(admin.listen)))?
+                    }
                 };
                 let token = match token {
                     Some(token) => token,
@@ -40,7 +47,19 @@ impl AdminClient {
             }
         };
         let endpoint = Endpoint { url, ca_pem: None, host: None, proxy_url: None, timeout: Duration::from_secs(30) };
-        Ok(Self { client: HttpClient::new(&endpoint, 16 << 20)?, token })
+        let client = match certificate {
+            None => HttpClient::new(&endpoint, REPLY_LIMIT)?,
+            Some(pem) => {
+                let tls = pinned_to(&pem).ok_or_else(|| {
+                    Failure::new(
+                        "admin.tls.cert_file holds no readable certificate",
+                        "name the listener with --admin-url",
+                    )
+                })?;
+                HttpClient::with_tls(&endpoint, REPLY_LIMIT, tls)?
+            }
+        };
+        Ok(Self { client, token })
     }
 
     /// Gives the reply's text, which is JSON.

@@ -50,9 +50,14 @@ pub fn note_admin(config: &Config, address: SocketAddr) {
     let folder = &config.server.data_dir;
     let token = config.admin.token.as_ref().and_then(|token| token.reference());
     let token = token.map(|reference| format!("token = {reference}\n")).unwrap_or_default();
+    let tls = config.admin.tls.as_ref().map(|tls| {
+        let path = std::path::absolute(&tls.cert_file).unwrap_or_default();
+        format!("tls = {{ cert_file = {}, key_file = \"\" }}\n", toml::Value::from(path.display().to_string()))
+    });
+    let tls = tls.unwrap_or_default();
     // With Redis and a configured admin token, `data_dir` need not be writable.
     if prepare(folder).is_ok()
-        && let Ok(scratch) = write_scratch(folder, &format!("[admin]\nlisten = \"{address}\"\n{token}"))
+        && let Ok(scratch) = write_scratch(folder, &format!("[admin]\nlisten = \"{address}\"\n{token}{tls}"))
     {
         let _ = fs::rename(scratch, folder.join(ADMIN_NOTE));
     }

@@ -113,7 +113,7 @@ impl Reloader {
         self.gateway.replace(prepared.start(node.clone()).await);
         // Without `[tls]` a TLS listener stays until the next restart, and so do its certificates.
         if let Some(certificates) = certificates {
-            self.certificates.store(Arc::new(certificates));
+            self.certificates.store(Arc::new(certificates.or_those_of(&self.certificates.load())));
         }
         self.admin_token.store(Arc::new(Id::of(&[token.as_bytes()])));
         let previous = SessionTerms::of(running, &active.auth.peers);

@@ -171,18 +171,22 @@ impl Process {
     }
 
     fn listen(&self, token: &Arc<ArcSwap<Id>>, certificates: &Arc<ArcSwap<Certificates>>) -> Result<(), Failure> {
+        let bound = |socket: &Socket| BoundSocket {
+            address: socket.address,
+            fd: socket.fd,
+            certificates: socket.wanted.is_tls.then(|| certificates.clone()),
+        };
         let mut public = Vec::new();
         for socket in self.sockets.iter().filter(|socket| socket.wanted.is_public()) {
-            let certificates = socket.wanted.is_tls.then(|| certificates.clone());
-            public.push(BoundSocket { address: socket.address, fd: socket.fd, certificates });
+            public.push(bound(socket));
         }
         self.public.serve_proxy(&public)?;
-        for Socket { wanted, address, fd } in self.sockets.iter().copied() {
+        for socket @ Socket { wanted, address, .. } in &self.sockets {
             let gateway = self.gateway.clone();
             match wanted.table {
-                "admin" => self.private.serve_handler(address, fd, Admin { gateway, token: token.clone() })?,
+                "admin" => self.private.serve_handler(bound(socket), Admin { gateway, token: token.clone() })?,
                 "metrics" => {
-                    self.private.serve_handler(address, fd, Health { gateway, stopping: self.stopping.clone() })?
+                    self.private.serve_handler(bound(socket), Health { gateway, stopping: self.stopping.clone() })?
                 }
                 _ => {}
             }

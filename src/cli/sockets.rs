@@ -33,7 +33,11 @@ pub fn wanted(config: &Config) -> Vec<ListenerSetting> {
     if let Some(address) = own_tls_port {
         listeners.push(ListenerSetting { table: "tls", address, is_tls: true });
     }
-    listeners.push(ListenerSetting { table: "admin", address: config.admin.listen, is_tls: false });
+    listeners.push(ListenerSetting {
+        table: "admin",
+        address: config.admin.listen,
+        is_tls: config.admin.tls.is_some(),
+    });
     listeners.push(ListenerSetting { table: "metrics", address: config.metrics.listen, is_tls: false });
     listeners
 }

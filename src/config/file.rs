@@ -133,6 +133,9 @@ impl Config {
         checker.run(|checker| self.server.check(checker));
         checker.note(self.limits.check());
         checker.run(|checker| self.admin.check(checker));
+        if let Some(tls) = &mut self.admin.tls {
+            checker.run(|checker| tls.read_key(checker, &At::of(["admin", "tls"])));
+        }
         checker.run(|checker| self.store.check(checker));
         checker.note(self.tokens.check());
         checker.run(|checker| self.signing.check(checker, &self.store));

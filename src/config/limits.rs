@@ -9,6 +9,7 @@ use super::units::{Size, Span};
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
 pub struct Limits {
+    pub connections: Option<usize>,
     pub header_size: Size,
     pub header_fields: u16,
     pub header_timeout: Span,
@@ -25,6 +26,7 @@ pub struct Limits {
 impl Default for Limits {
     fn default() -> Self {
         Self {
+            connections: None,
             header_size: Size::kib(64),
             header_fields: 100,
             header_timeout: Span::seconds(10),
@@ -43,6 +45,7 @@ impl Default for Limits {
 impl Limits {
     pub(super) fn check(&self) -> Result<(), Problem> {
         let at = At::of(["limits"]);
+        at.key("connections").require(self.connections != Some(0), "no client could connect", "make it 1 or more")?;
         at.key("header_timeout").require_positive(self.header_timeout.ms())?;
         at.key("claim_depth").require_positive(self.claim_depth.into())?;
         at.key("renewal_queue").require_positive(self.renewal_queue.into())?;

@@ -8,7 +8,7 @@ use toml::de::{DeTable, ValueDeserializer};
 use super::checker::Checker;
 use super::problem::At;
 use super::secret::Secret;
-use super::server::{Admin, Server};
+use super::server::{Admin, Certificate, Server};
 use super::source::Source;
 
 pub struct Salvaged {
@@ -34,7 +34,19 @@ impl Salvaged {
             let mut token: Secret = setting(source, "admin", "token")?;
             token.resolve_text(&mut checker, &At::default()).is_ok().then_some(token)
         });
-        let mut admin = Admin::default();
+        let tls_of = |source: &Source| setting::<Certificate>(source, "admin", "tls");
+        let is_tls = note.as_ref().or(file.as_ref()).and_then(tls_of).is_some();
+        let tls = file
+            .iter()
+            .chain(&note)
+            .filter(|_| is_tls)
+            .filter_map(tls_of)
+            .reduce(|first, second| if checker.path(&first.cert_file).is_file() { first } else { second });
+        let mut admin = Admin { tls, ..Admin::default() };
+        if let Some(tls) = &mut admin.tls {
+            // Without its certificate the command fails. It must not fall back to plain HTTP.
+            let _ = tls.read_chain(&mut checker, &At::default());
+        }
         (admin.listen, admin.token) = (listen.unwrap_or(admin.listen), token);
         Some(Self { admin, data_dir, note: note.map(|note| note.path().to_owned()) })
     }

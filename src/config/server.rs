@@ -23,6 +23,7 @@ pub struct Server {
     pub auth_prefix: String,
     pub public_url: Option<Url>,
     pub trusted_proxies: Vec<Network>,
+    pub proxy_protocol: bool,
     pub forward_auth: Option<ForwardAuth>,
     pub watch_files: bool,
     pub drain_delay: Span,
@@ -38,6 +39,7 @@ impl Default for Server {
             auth_prefix: "/auth".to_owned(),
             public_url: None,
             trusted_proxies: Vec::new(),
+            proxy_protocol: false,
             forward_auth: None,
             watch_files: true,
             drain_delay: Span::seconds(0),
@@ -58,6 +60,11 @@ impl Server {
             (1..=1024).contains(&self.threads),
             "this must be between 1 and 1024",
             "remove the line to use every core",
+        )?;
+        at.key("proxy_protocol").require(
+            !self.proxy_protocol || !self.trusted_proxies.is_empty(),
+            "the PROXY header is believed only from `trusted_proxies`, which is empty",
+            "list the load balancer's addresses, like trusted_proxies = [\"10.0.0.0/24\"]",
         )?;
         let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"/-_.".contains(&byte);
         at.key("auth_prefix").require(
@@ -107,18 +114,33 @@ pub struct Tls {
     /// Without it, `server.listen` itself speaks TLS.
     pub listen: Option<SocketAddr>,
     pub certificates: Vec<Certificate>,
+    #[serde(default)]
+    pub redirect_http: bool,
 }
 
 #[derive(Debug, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Certificate {
-    cert_file: PathBuf,
-    key_file: PathBuf,
+    pub cert_file: PathBuf,
+    pub key_file: PathBuf,
     #[serde(skip)]
     pub chain_pem: Vec<u8>,
     #[serde(skip)]
     pub key_pem: Pem,
+}
+
+impl Certificate {
+    pub(super) fn read_chain(&mut self, checker: &mut Checker, at: &At) -> Result<(), Problem> {
+        self.chain_pem = checker.read(&self.cert_file, &at.key("cert_file"))?;
+        self.cert_file = checker.path(&self.cert_file);
+        Ok(())
+    }
+
+    pub(super) fn read_key(&mut self, checker: &mut Checker, at: &At) -> Result<(), Problem> {
+        self.key_pem = Pem(checker.read(&self.key_file, &at.key("key_file"))?);
+        Ok(())
+    }
 }
 
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -139,10 +161,14 @@ impl Tls {
             "add { cert_file = \"...\", key_file = \"...\" }",
         )?;
         for (index, certificate) in self.certificates.iter_mut().enumerate() {
-            certificate.chain_pem = checker.read(&certificate.cert_file, &at.key(index).key("cert_file"))?;
-            certificate.key_pem = Pem(checker.read(&certificate.key_file, &at.key(index).key("key_file"))?);
+            certificate.read_chain(checker, &at.key(index))?;
+            certificate.read_key(checker, &at.key(index))?;
         }
-        Ok(())
+        At::of(["tls", "redirect_http"]).require(
+            !self.redirect_http || self.listen.is_some(),
+            "without tls.listen no listener speaks plain HTTP",
+            "add listen = \"0.0.0.0:443\" to [tls], and leave server.listen for plain HTTP",
+        )
     }
 }
 
@@ -152,20 +178,24 @@ impl Tls {
 pub struct Admin {
     pub listen: SocketAddr,
     pub token: Option<Secret>,
+    pub tls: Option<Certificate>,
 }
 
 impl Default for Admin {
     fn default() -> Self {
-        Self { listen: loopback(9901), token: None }
+        Self { listen: loopback(9901), token: None, tls: None }
     }
 }
 
 impl Admin {
     pub(super) fn check(&mut self, checker: &mut Checker) -> Result<(), Problem> {
-        if !self.listen.ip().is_loopback() {
+        // Not the key, which an operator's shell need not be able to read.
+        if let Some(tls) = &mut self.tls {
+            tls.read_chain(checker, &At::of(["admin", "tls"]))?;
+        } else if !self.listen.ip().is_loopback() {
             checker.warnings.push(At::of(["admin", "listen"]).problem(
                 "the admin listener is plain HTTP and can be reached from other machines",
-                "keep it on a private network",
+                "keep it on a private network, or set admin.tls",
             ));
         }
         let at = At::of(["admin", "token"]);

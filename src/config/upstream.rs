@@ -1,10 +1,13 @@
 //! `[upstreams.*]`: groups of servers that requests are proxied to.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use http::uri::{Authority, PathAndQuery};
+use rustls::pki_types::PrivateKeyDer;
 use serde::Deserialize;
 
+use super::certificates::certified_key;
 use super::checker::Checker;
 use super::header_text::check_host_header;
 use super::problem::{At, Problem};
@@ -21,12 +24,49 @@ pub struct Upstream {
     ca_file: Option<PathBuf>,
     #[serde(skip)]
     pub ca_pem: Option<Vec<u8>>,
+    cert_file: Option<PathBuf>,
+    key_file: Option<PathBuf>,
+    #[serde(skip)]
+    pub identity: Option<ClientIdentity>,
     pub host: Option<String>,
     pub connect_timeout: Span,
     pub response_timeout: Span,
     pub idle_timeout: Span,
     pub resolve_every: Span,
     pub health_check: Option<HealthCheck>,
+    pub max_in_flight: Option<usize>,
+    pub balance: Balance,
+    pub eject: Option<Eject>,
+}
+
+/// The certificate that the gateway shows to an upstream, and its key, as DER.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ClientIdentity {
+    pub chain: Vec<Vec<u8>>,
+    pub key: Arc<PrivateKeyDer<'static>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(rename_all = "kebab-case")]
+pub enum Balance {
+    RoundRobin,
+    LeastRequests,
+    User,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(default, deny_unknown_fields)]
+pub struct Eject {
+    pub failures: u16,
+    pub pause: Span,
+}
+
+impl Default for Eject {
+    fn default() -> Self {
+        Self { failures: 5, pause: Span::seconds(30) }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
@@ -99,6 +139,9 @@ impl Default for Upstream {
             server_name: None,
             ca_file: None,
             ca_pem: None,
+            cert_file: None,
+            key_file: None,
+            identity: None,
             host: None,
             connect_timeout: Span::seconds(5),
             response_timeout: Span::seconds(60),
@@ -106,6 +149,9 @@ impl Default for Upstream {
             idle_timeout: Span::seconds(4),
             resolve_every: Span::seconds(10),
             health_check: None,
+            max_in_flight: None,
+            balance: Balance::RoundRobin,
+            eject: None,
         }
     }
 }
@@ -147,7 +193,30 @@ impl Upstream {
         if let Some(health) = &self.health_check {
             health.check(&at.key("health_check"))?;
         }
+        at.key("max_in_flight").require(self.max_in_flight != Some(0), "no request could pass", "make it 1 or more")?;
+        if let Some(eject) = &self.eject {
+            at.key("eject").key("failures").require_positive(eject.failures.into())?;
+            at.key("eject").key("pause").require_positive(eject.pause.ms())?;
+        }
+        self.identity = self.read_identity(checker, &at)?;
         Ok(())
+    }
+
+    fn read_identity(&self, checker: &mut Checker, at: &At) -> Result<Option<ClientIdentity>, Problem> {
+        let (cert_file, key_file) = match (&self.cert_file, &self.key_file) {
+            (None, None) => return Ok(None),
+            (Some(cert_file), Some(key_file)) => (cert_file, key_file),
+            (Some(_), None) => return Err(at.key("cert_file").problem("the certificate has no key", "add key_file")),
+            (None, Some(_)) => return Err(at.key("key_file").problem("the key has no certificate", "add cert_file")),
+        };
+        at.key("cert_file").require(self.tls, "a client certificate is for TLS, which is off", "add tls = true")?;
+        let chain_pem = checker.read(cert_file, &at.key("cert_file"))?;
+        let (certified, key) = certified_key(&chain_pem, &checker.read(key_file, &at.key("key_file"))?, at)?;
+        // Pingora tells the key's format from its bytes, and panics if it cannot.
+        let is_known = PrivateKeyDer::try_from(key.secret_der()).is_ok();
+        at.key("key_file").require(is_known, "the key's format is not known", "convert it to PKCS #8")?;
+        let chain = certified.cert.iter().map(|der| der.to_vec()).collect();
+        Ok(Some(ClientIdentity { chain, key: Arc::new(key) }))
     }
 }
 

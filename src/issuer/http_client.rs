@@ -42,6 +42,13 @@ impl HttpClient {
         Ok(Self { client: client.map_err(outage)?, endpoint: endpoint.clone(), reply_limit })
     }
 
+    /// For a caller that judges the server's certificate itself, and uses no proxy.
+    pub fn with_tls(endpoint: &Endpoint, reply_limit: usize, tls: rustls::ClientConfig) -> Result<Self, Outage> {
+        let builder = Client::builder().timeout(endpoint.timeout).redirect(redirect::Policy::none()).no_proxy();
+        let client = builder.tls_backend_preconfigured(tls).build().map_err(outage)?;
+        Ok(Self { client, endpoint: endpoint.clone(), reply_limit })
+    }
+
     /// The Host override is for the configured service only, not for others that it points to.
     pub fn request(&self, method: Method, url: &url::Url) -> RequestBuilder {
         let request = self.client.request(method, url.clone()).header(ACCEPT, "application/json");

@@ -17,6 +17,9 @@ use crate::proxy::{Gateway, limit_connection, new_request_id, read_small_body, s
 pub const IDLE_LINGER: Duration = Duration::from_secs(1);
 
 pub trait Handler: Send + Sync + 'static {
+    /// Whether an HTTP/1 connection ends with the first answer.
+    const CLOSES: bool = false;
+
     fn answer(&self, request: &Parts, body: &[u8], request_id: &str) -> impl Future<Output = Reply> + Send;
 }
 
@@ -48,7 +51,7 @@ impl<H: Handler> HttpServerApp for HandlerApp<H> {
             Ok(body) => self.handler.answer(session.req_header(), &body, id).await,
             Err(refusal) => api::refusal(&refusal, id),
         };
-        if *shutdown.borrow() {
+        if H::CLOSES || *shutdown.borrow() {
             session.set_keepalive(None);
         }
         let (header, body) = split_reply(reply);

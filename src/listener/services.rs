@@ -13,7 +13,8 @@ use pingora_core::services::Service as _;
 use pingora_core::services::listening::Service;
 use tokio::sync::watch;
 
-use super::connection::{ConnectionApp, Connections, RequestApp};
+use super::capacity::{Capacity, TooManyConnections};
+use super::connection::{ConnectionApp, Connections, Public, RequestApp};
 use super::handler::{Handler, HandlerApp};
 use super::tls::{Certificates, tls_acceptor};
 use crate::proxy::{Gateway, Proxy};
@@ -50,15 +51,14 @@ impl Listeners {
             upstream_keepalive_pool_size: 1024,
             ..ServerConf::default()
         };
-        self.serve(pingora_proxy::http_proxy(&Arc::new(settings), Proxy(self.gateway.clone())), sockets)
+        let refusals = HandlerApp { gateway: self.gateway.clone(), handler: TooManyConnections(self.gateway.clone()) };
+        let public = Arc::new(Public { capacity: Capacity::default(), refusals: self.request_app(refusals) });
+        self.serve(pingora_proxy::http_proxy(&Arc::new(settings), Proxy(self.gateway.clone())), sockets, Some(public))
     }
 
     /// A listener whose every answer the gateway writes itself.
-    pub fn serve_handler(&self, address: SocketAddr, fd: RawFd, handler: impl Handler) -> pingora_core::Result<()> {
-        self.serve(
-            HandlerApp { gateway: self.gateway.clone(), handler },
-            &[BoundSocket { address, fd, certificates: None }],
-        )
+    pub fn serve_handler(&self, socket: BoundSocket, handler: impl Handler) -> pingora_core::Result<()> {
+        self.serve(HandlerApp { gateway: self.gateway.clone(), handler }, &[socket], None)
     }
 
     /// Stops accepting. Requests that are under way go on.
@@ -67,19 +67,29 @@ impl Listeners {
         self.connections.clone()
     }
 
+    fn request_app<A>(&self, app: A) -> Arc<RequestApp<A>> {
+        let mut options = HttpServerOptions::default();
+        options.h2c = true;
+        options.h2_idle_timeout = Some(self.gateway.limits().client_idle.duration());
+        Arc::new(RequestApp { app: Arc::new(app), gateway: self.gateway.clone(), options })
+    }
+
     fn serve<A: HttpServerApp + Send + Sync + 'static>(
         &self,
         app: A,
         sockets: &[BoundSocket],
+        public: Option<Arc<Public>>,
     ) -> pingora_core::Result<()> {
-        let mut options = HttpServerOptions::default();
-        options.h2c = true;
-        options.h2_idle_timeout = Some(self.gateway.limits().client_idle.duration());
-        let requests = Arc::new(RequestApp { app: Arc::new(app), gateway: self.gateway.clone(), options });
+        let requests = self.request_app(app);
         for BoundSocket { address, fd, certificates } in sockets {
-            let tls = certificates.clone().map(tls_acceptor).transpose()?;
-            let connection_app =
-                ConnectionApp { requests: requests.clone(), tls, connections: self.connections.clone() };
+            let tls =
+                certificates.clone().map(|certificates| tls_acceptor(certificates, public.is_some())).transpose()?;
+            let connection_app = ConnectionApp {
+                requests: requests.clone(),
+                tls,
+                public: public.clone(),
+                connections: self.connections.clone(),
+            };
             let mut service = Service::new("tokenward".to_owned(), connection_app);
             let mut socket_options = TcpSocketOptions::default();
             socket_options.tcp_keepalive = Some(tcp_keepalive());

@@ -3,3 +3,4 @@
 pub mod caller;
 pub mod decision;
 pub mod forward_auth;
+mod https_redirect;

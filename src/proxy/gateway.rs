@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use arc_swap::ArcSwap;
 
 use super::rewriting::owned_headers::OwnedHeaders;
-use crate::auth::{Auth, Node, Peers};
+use crate::auth::{Auth, Node, Peers, Reason};
 use crate::config::{Config, ConfigError, Limits};
 use crate::route::RouteTable;
 use crate::telemetry::{Metrics, RouteMetrics, Throttle};
@@ -45,10 +45,11 @@ impl Prepared {
         let peers = Peers::new(&config, metrics, previous.map(|active| &active.auth.peers))?;
         let previous = previous.map(|active| &active.routing);
         let groups = config.upstreams.iter().map(|(name, upstream)| {
-            let known = previous.and_then(|routing| {
-                routing.groups.iter().find(|group| group.name == *name && group.config == *upstream)
-            });
-            known.cloned().map_or_else(|| Group::new(name, upstream, metrics.clone()).map(Arc::new), Ok)
+            let known = previous.and_then(|routing| routing.groups.iter().find(|group| group.name == *name));
+            match known {
+                Some(group) if group.config == *upstream => Ok(group.clone()),
+                _ => Group::new(name, upstream, metrics.clone(), known.map(Arc::as_ref)).map(Arc::new),
+            }
         });
         let groups: Vec<_> = groups.collect::<Result<_, _>>().map_err(|problem| config.source.locate(problem))?;
         let routing = Routing {
@@ -93,7 +94,17 @@ impl Gateway {
     }
 
     pub fn replace(&self, active: ActiveConfig) {
-        self.active.store(Arc::new(active));
+        let kept = active.routing.groups.clone();
+        for group in &self.active.swap(Arc::new(active)).routing.groups {
+            if !kept.iter().any(|other| Arc::ptr_eq(other, group)) {
+                group.stop();
+            }
+        }
+    }
+
+    /// For a request that was refused before the proxy saw it.
+    pub fn count_unrouted(&self, reason: Reason) {
+        self.active.load().routing.unrouted.record(reason.status().as_u16(), Some(reason.label()), None);
     }
 
     /// From now on every response closes its connection.

@@ -23,7 +23,7 @@ use super::response::large_reply::send_large_reply;
 use super::rewriting::request_head::rewrite_request;
 use super::watchdog;
 use crate::auth::{Reason, Refusal};
-use crate::upstream::{AttemptFailure, describe_error, may_retry};
+use crate::upstream::{AttemptFailure, describe_error, is_overload, may_retry};
 
 pub struct Proxy(pub Arc<Gateway>);
 
@@ -63,7 +63,8 @@ impl ProxyHttp for Proxy {
         state: &mut RequestState,
         mut error: Box<Error>,
     ) -> Box<Error> {
-        error.set_retry(may_retry(state.note_failed_connect(), &session.req_header().method));
+        let failure = state.note_failed_connect(&error);
+        error.set_retry(may_retry(failure, &session.req_header().method));
         error
     }
 
@@ -193,7 +194,8 @@ impl Proxy {
             (ErrorSource::Downstream, _) => {
                 return Some(Reason::InvalidRequest.because("the request is not well-formed HTTP"));
             }
-            _ => {}
+            _ if is_overload(error) => return Some(Refusal::upstream_busy()),
+            _ => state.note_failed_server(),
         }
         let timed_out = matches!(error.etype(), ConnectTimedout | ReadTimedout | WriteTimedout);
         if let Some(group) = state.group() {

@@ -1,12 +1,13 @@
 //! What the hooks remember about one request, and its line in the log when it is over.
 
+use std::borrow::Cow;
 use std::net::SocketAddr;
 use std::os::fd::RawFd;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use http::request::Parts;
-use http::{HeaderValue, Method, Uri};
+use http::{HeaderValue, Method, StatusCode, Uri};
 use pingora_core::upstreams::peer::HttpPeer;
 use pingora_core::{Error, ErrorType};
 use pingora_load_balancing::Backend;
@@ -17,10 +18,10 @@ use super::request_source::RequestSource;
 use super::watchdog;
 use crate::api::{self, Caller, Incoming, Reply};
 use crate::auth::{Reason, Refusal};
-use crate::config::Protocol;
+use crate::config::{Balance, Protocol};
 use crate::route::RouteEntry;
 use crate::telemetry::{ACCESS, path_for_log};
-use crate::upstream::{AttemptFailure, Group, UpgradeDialer};
+use crate::upstream::{Attempt, AttemptFailure, Group, Slot, UpgradeDialer, is_overload};
 
 pub struct RequestState {
     pub active: Arc<ActiveConfig>,
@@ -44,6 +45,8 @@ pub struct RequestState {
     /// Kept only when the access log is on.
     pub line: Option<(Method, Uri)>,
     pub server: Option<SocketAddr>,
+    slot: Option<Slot>,
+    attempt: Option<Attempt>,
     unreachable: Vec<SocketAddr>,
     dialer: Option<Arc<UpgradeDialer>>,
 }
@@ -74,6 +77,8 @@ impl RequestState {
             aborted: None,
             line: None,
             server: None,
+            slot: None,
+            attempt: None,
             unreachable: Vec::new(),
             dialer: None,
         }
@@ -131,10 +136,40 @@ impl RequestState {
         }
     }
 
+    /// What `balance = "user"` goes by. Empty under any other way of balancing.
+    pub fn balance_key(&self) -> Cow<'_, str> {
+        match &self.caller {
+            _ if self.group().is_none_or(|group| group.config.balance != Balance::User) => "".into(),
+            Some(caller) => caller.identity.token.subject.as_str().into(),
+            None => self.source.client.to_string().into(),
+        }
+    }
+
     pub fn next_server(&mut self) -> pingora_core::Result<(SocketAddr, Backend)> {
-        let picked = self.group().and_then(|group| group.pick(&self.unreachable));
-        self.server = picked.as_ref().map(|(server, _)| *server);
-        picked.ok_or_else(|| Error::new_up(ErrorType::Custom("no server is healthy")))
+        if self.slot.is_none() {
+            self.slot = self.group().map(|group| group.enter()).transpose()?;
+        }
+        self.attempt = None;
+        let picked = self.group().and_then(|group| group.pick(&self.unreachable, &self.balance_key()));
+        self.server = picked.as_ref().map(|(attempt, _)| attempt.address());
+        let (attempt, backend) = picked.ok_or_else(|| Error::new_up(ErrorType::Custom("no server is healthy")))?;
+        Ok((self.attempt.insert(attempt).address(), backend))
+    }
+
+    /// The final head of the server's response has come.
+    pub fn note_answer(&mut self, status: StatusCode, is_stream: bool) {
+        if let (Some(group), Some(attempt)) = (self.group(), &self.attempt) {
+            group.note_answer(attempt, status);
+        }
+        if is_stream && let Some(slot) = &mut self.slot {
+            slot.stop_counting();
+        }
+    }
+
+    pub fn note_failed_server(&self) {
+        if let (Some(group), Some(attempt)) = (self.group(), &self.attempt) {
+            group.note_failure(attempt);
+        }
     }
 
     pub fn next_peer(&mut self, is_upgrade: bool) -> pingora_core::Result<Box<HttpPeer>> {
@@ -152,7 +187,11 @@ impl RequestState {
         Ok(peer)
     }
 
-    pub fn note_failed_connect(&mut self) -> AttemptFailure {
+    pub fn note_failed_connect(&mut self, error: &Error) -> AttemptFailure {
+        if is_overload(error) {
+            return AttemptFailure::Connect { has_other_server: false };
+        }
+        self.note_failed_server();
         self.unreachable.extend(self.server);
         let Some(group) = self.group() else { return AttemptFailure::Connect { has_other_server: false } };
         group.count_failure("connect");

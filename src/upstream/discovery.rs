@@ -2,12 +2,11 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::io;
+use std::net::SocketAddr;
 use std::time::Duration;
 
-use async_trait::async_trait;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use pingora_load_balancing::discovery::ServiceDiscovery;
 use pingora_load_balancing::{Backend, Extensions};
 
 use crate::config::{Upstream, UpstreamServer};
@@ -22,60 +21,66 @@ pub struct DnsDiscovery {
     upstream: String,
     servers: Vec<UpstreamServer>,
     tls: bool,
-    /// In the order of `servers`.
-    known: Mutex<Vec<KnownAddresses>>,
+    /// By the configured `host:port`.
+    known: Mutex<HashMap<String, KnownAddresses>>,
 }
 
 #[derive(Clone, Default)]
 struct KnownAddresses {
     /// From the last look-up that succeeded.
-    backends: Vec<Backend>,
+    addresses: Vec<SocketAddr>,
     /// A failure is logged only when it begins.
     is_failing: bool,
 }
 
 impl DnsDiscovery {
-    pub fn new(upstream: &str, config: &Upstream) -> Self {
-        let known = Mutex::new(vec![KnownAddresses::default(); config.servers.len()]);
-        Self { upstream: upstream.to_owned(), servers: config.servers.clone(), tls: config.tls, known }
+    pub fn new(upstream: &str, config: &Upstream, previous: Option<&Self>) -> Self {
+        let mut known = previous.map(|previous| previous.known.lock().clone()).unwrap_or_default();
+        known.retain(|name, _| config.servers.iter().any(|server| server.address() == name));
+        Self { upstream: upstream.to_owned(), servers: config.servers.clone(), tls: config.tls, known: known.into() }
     }
-}
 
-#[async_trait]
-impl ServiceDiscovery for DnsDiscovery {
-    async fn discover(&self) -> pingora_core::Result<(BTreeSet<Backend>, HashMap<u64, bool>)> {
-        let lookups = join_all(self.servers.iter().map(|server| resolve(server, self.tls))).await;
+    /// Each address once, in order.
+    pub async fn discover(&self) -> Vec<Backend> {
+        let lookups = join_all(self.servers.iter().map(look_up)).await;
         let mut known = self.known.lock();
-        let mut backends = Vec::new();
-        for (index, lookup) in lookups.into_iter().enumerate() {
-            let known = &mut known[index];
+        let mut found = BTreeSet::new();
+        for (server, lookup) in self.servers.iter().zip(lookups) {
+            let known = known.entry(server.address().to_owned()).or_default();
             match lookup {
-                Ok(found) => {
-                    known.backends = found;
-                    known.is_failing = false;
-                }
+                Ok(addresses) => *known = KnownAddresses { addresses, is_failing: false },
                 Err(cause) => {
                     if !known.is_failing {
-                        let server = self.servers[index].address();
+                        let server = server.address();
                         tracing::warn!(upstream = self.upstream, server, %cause, "the name does not resolve");
                     }
                     known.is_failing = true;
                 }
             }
-            backends.extend(known.backends.iter().cloned());
+            found.extend(known.addresses.iter().map(|address| backend(server, *address, self.tls)));
         }
-        Ok((BTreeSet::from_iter(backends), HashMap::new()))
+        let mut backends = Vec::from_iter(found);
+        backends.dedup_by(|later, kept| {
+            let is_same = later.addr == kept.addr;
+            kept.weight += if is_same { later.weight } else { 0 };
+            is_same
+        });
+        backends
     }
 }
 
 pub async fn resolve(server: &UpstreamServer, tls: bool) -> io::Result<Vec<Backend>> {
-    let addresses = tokio::time::timeout(LOOKUP_TIMEOUT, tokio::net::lookup_host(server.address())).await??;
-    let backends = addresses.map(|address| {
-        let mut ext = Extensions::new();
-        if tls {
-            ext.insert(ServerName(server.host().to_owned()));
-        }
-        Backend { addr: address.into(), weight: server.weight(), ext }
-    });
-    Ok(backends.collect())
+    Ok(look_up(server).await?.into_iter().map(|address| backend(server, address, tls)).collect())
+}
+
+async fn look_up(server: &UpstreamServer) -> io::Result<Vec<SocketAddr>> {
+    Ok(tokio::time::timeout(LOOKUP_TIMEOUT, tokio::net::lookup_host(server.address())).await??.collect())
+}
+
+fn backend(server: &UpstreamServer, address: SocketAddr, tls: bool) -> Backend {
+    let mut ext = Extensions::new();
+    if tls {
+        ext.insert(ServerName(server.host().to_owned()));
+    }
+    Backend { addr: address.into(), weight: server.weight(), ext }
 }

@@ -2,17 +2,22 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
-use pingora_core::{Error, ErrorType};
 use pingora_http::RequestHeader;
 use pingora_load_balancing::Backend;
-use pingora_load_balancing::health_check::HealthCheck;
 
+use super::balancer::Member;
+use super::in_flight::is_overload;
 use super::peer_template::PeerTemplate;
 use super::single_call::{SingleCall, connect, describe_error};
 use crate::config::{self, Upstream};
 
 const REPLY_LIMIT: usize = 1 << 20;
+
+pub struct Fault {
+    pub cause: String,
+    /// The gateway could not make the check, as when it is out of files.
+    is_own: bool,
+}
 
 pub struct HealthProbe {
     upstream: String,
@@ -31,7 +36,7 @@ impl HealthProbe {
         }
     }
 
-    pub async fn run(&self, backend: &Backend) -> Result<(), String> {
+    pub async fn run(&self, backend: &Backend) -> Result<(), Fault> {
         let peer = self.template.peer(backend);
         let attempt = async {
             let Some(path) = &self.config.path else { return connect(&peer).await.map(|_| None) };
@@ -45,25 +50,26 @@ impl HealthProbe {
             let reply = SingleCall::start(&peer, request).await?.finish(REPLY_LIMIT).await?;
             Ok(Some(reply.require_whole()?.head.status))
         };
+        let servers_fault = |cause| Err(Fault { cause, is_own: false });
         match tokio::time::timeout(self.config.timeout.duration(), attempt).await {
-            Ok(Ok(Some(status))) if !status.is_success() => Err(format!("the health check answered {status}")),
-            Ok(outcome) => outcome.map(drop).map_err(|error| describe_error(&error)),
-            Err(_) => Err("no answer in time".to_owned()),
+            Ok(Ok(Some(status))) if !status.is_success() => {
+                servers_fault(format!("the health check answered {status}"))
+            }
+            Ok(Ok(_)) => Ok(()),
+            Ok(Err(error)) => Err(Fault { cause: describe_error(&error), is_own: is_overload(&error) }),
+            Err(_) => servers_fault("no answer in time".to_owned()),
         }
     }
-}
 
-#[async_trait]
-impl HealthCheck for HealthProbe {
-    async fn check(&self, target: &Backend) -> pingora_core::Result<()> {
-        self.run(target).await.map_err(|cause| Error::explain(ErrorType::ConnectError, cause))
-    }
-
-    async fn health_status_change(&self, target: &Backend, healthy: bool) {
-        tracing::warn!(upstream = self.upstream, server = %target.addr, healthy, "a server's health changed");
-    }
-
-    fn health_threshold(&self, success: bool) -> usize {
-        if success { self.config.successes.into() } else { self.config.failures.into() }
+    /// Runs the check, and notes the outcome in the server's state.
+    pub async fn check(&self, member: &Member) {
+        let fault = self.run(&member.backend).await.err();
+        let (upstream, server) = (self.upstream.as_str(), member.state.address);
+        let (healthy, cause) = (fault.is_none(), fault.as_ref().map(|fault| fault.cause.as_str()));
+        if fault.as_ref().is_some_and(|fault| fault.is_own) {
+            tracing::warn!(upstream, %server, cause, "the gateway has no room for a health check");
+        } else if member.state.note_check(healthy, &self.config) {
+            tracing::warn!(upstream, %server, healthy, cause, "a server's health changed");
+        }
     }
 }

@@ -1,9 +1,10 @@
 //! How to connect to any server of a group: TLS, protocol and timeouts.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use pingora_core::upstreams::peer::HttpPeer;
-use pingora_core::utils::tls::{WrappedX509, parse_x509};
+use pingora_core::utils::tls::{CertKey, WrappedX509, parse_x509};
 use pingora_load_balancing::Backend;
 
 use super::discovery::ServerName;
@@ -33,9 +34,15 @@ impl PeerTemplate {
             let roots = parse_certificates(pem)?.into_iter().map(|der| WrappedX509::new(der.to_vec(), parse_x509));
             options.ca = Some(roots.collect());
         }
-        // The pool's key leaves out the CA and the protocol. Without this, a connection made under one trust could serve another.
-        let trust =
-            crate::token::sha256(&[config.ca_pem.as_deref().unwrap_or_default(), &[config.protocol as u8]].concat());
+        if let Some(identity) = &config.identity {
+            peer.client_cert_key =
+                Some(Arc::new(CertKey::new(identity.chain.clone(), identity.key.secret_der().to_vec())));
+        }
+        // The pool's key leaves out the CA and the protocol, and knows a client certificate only by its serial number.
+        // Without this, a connection made under one trust or name could serve another.
+        let chain = config.identity.as_ref().map(|identity| identity.chain.concat()).unwrap_or_default();
+        let ca = config.ca_pem.as_deref().unwrap_or_default();
+        let trust = crate::token::sha256(&[ca, &[config.protocol as u8], &chain].concat());
         peer.group_key = u64::from_ne_bytes(std::array::from_fn(|index| trust[index]));
         Some(Self(peer))
     }

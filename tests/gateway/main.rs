@@ -5,6 +5,7 @@ mod harness;
 
 mod advice;
 mod apps;
+mod balancing;
 mod browser;
 mod carriers;
 mod center;
@@ -26,6 +27,7 @@ mod layout;
 mod lifecycle;
 mod lifetimes;
 mod limits;
+mod listeners;
 mod logins;
 mod manual;
 mod mcp;

@@ -14,7 +14,7 @@ use crate::cli::failure::Failure;
 use crate::cli::sockets::ListenerSetting;
 use crate::clock::{self, SECOND};
 use crate::config::{Algorithm, Config};
-use crate::listener::{Handler, Listeners};
+use crate::listener::{BoundSocket, Handler, Listeners};
 use crate::token::{Id, Signer};
 
 const FOREIGN_TOKEN_SECONDS: i64 = 10;
@@ -41,7 +41,10 @@ pub fn start(config: &Config, listeners: &Listeners) -> Result<(), Failure> {
     let addresses = upstreams.chain(center).filter_map(|address| address.parse::<SocketAddr>().ok());
     for address in addresses.filter(|address| address.ip().is_loopback()).collect::<std::collections::BTreeSet<_>>() {
         let socket = ListenerSetting { table: "demo", address, is_tls: false }.bind()?;
-        listeners.serve_handler(socket.address, socket.fd, services.clone())?;
+        listeners.serve_handler(
+            BoundSocket { address: socket.address, fd: socket.fd, certificates: None },
+            services.clone(),
+        )?;
     }
     Ok(())
 }

@@ -8,6 +8,7 @@ use pingora_proxy::Session;
 
 use super::caller::{authorise, identify};
 use super::forward_auth;
+use super::https_redirect::redirect_to_https;
 use crate::api::{Endpoint, Reply, described_resource, metadata_reply, point_to_metadata};
 use crate::auth::{Reason, Refusal};
 use crate::config::{Limits, Protocol};
@@ -37,6 +38,10 @@ pub async fn admit(
     limit_connection(session, &config.limits);
     note_request(session, state);
     check_head(session, state)?;
+    if let Some(redirect) = redirect_to_https(session.req_header(), &state.source, config)? {
+        state.target = Target::Own;
+        return Ok(Admission::Reply(Box::new(redirect)));
+    }
 
     let has_body = !session.is_body_empty();
     let request: &Parts = session.req_header();

@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header::{ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName};
+use parking_lot::Mutex;
 use pingora_core::{Error, ErrorType, Result};
 use pingora_http::RequestHeader;
 
@@ -17,7 +18,7 @@ use crate::proxy::request_source::host_of;
 use crate::proxy::request_state::RequestState;
 use crate::proxy::response::head::is_private_header;
 use crate::proxy::rewriting::request_head::rewrite_request;
-use crate::upstream::{AttemptFailure, BufferedReply, Group, SingleCall, may_retry};
+use crate::upstream::{Attempt, AttemptFailure, BufferedReply, Group, SingleCall, Slot, is_overload, may_retry};
 
 /// RFC 9110 section 7.6.1, and the framing, which is set anew.
 const HOP_BY_HOP: [&str; 10] = [
@@ -40,6 +41,9 @@ pub struct BufferedCall {
     body: Bytes,
     timeout: Duration,
     reply_limit: usize,
+    balance_key: String,
+    slot: Mutex<Option<Slot>>,
+    attempt: Mutex<Option<Attempt>>,
 }
 
 impl BufferedCall {
@@ -52,6 +56,9 @@ impl BufferedCall {
             body: body.bytes.clone(),
             timeout: state.response_timeout().unwrap_or_default(),
             reply_limit: state.active.auth.config.limits.reply_size.bytes(),
+            balance_key: state.balance_key().into_owned(),
+            slot: Mutex::default(),
+            attempt: Mutex::default(),
         })
     }
 
@@ -61,10 +68,12 @@ impl BufferedCall {
 
     /// Sends the head and as much of the body as has been read.
     pub async fn start(&self) -> Result<SingleCall> {
+        *self.slot.lock() = Some(self.group.enter()?);
         let mut unreachable = Vec::new();
         loop {
-            let picked = self.group.pick(&unreachable);
-            let (server, backend) = picked.ok_or_else(|| Error::new_up(ErrorType::Custom("no server is healthy")))?;
+            let picked = self.group.pick(&unreachable, &self.balance_key);
+            let (attempt, backend) = picked.ok_or_else(|| Error::new_up(ErrorType::Custom("no server is healthy")))?;
+            let server = self.attempt.lock().insert(attempt).address();
             let send = async {
                 let mut call = SingleCall::start(&self.group.peer(&backend), self.head.clone()).await?;
                 call.send_body(self.body.clone()).await.map(|()| call)
@@ -83,13 +92,24 @@ impl BufferedCall {
     }
 
     pub async fn finish(&self, call: SingleCall) -> Result<BufferedReply> {
-        self.bounded(call.finish(self.reply_limit)).await
+        let reply = self.bounded(call.finish(self.reply_limit)).await?;
+        if let Some(attempt) = self.attempt.lock().take() {
+            self.group.note_answer(&attempt, reply.head.status);
+        }
+        Ok(reply)
     }
 
     pub async fn bounded<T>(&self, step: impl Future<Output = Result<T>>) -> Result<T> {
         let outcome = tokio::time::timeout(self.timeout, step).await;
         let outcome = outcome.unwrap_or_else(|_| Err(Error::new_up(ErrorType::ReadTimedout)));
-        outcome.inspect_err(|error| self.group.count_failure(if is_timeout(error) { "timeout" } else { "error" }))
+        outcome.inspect_err(|error| {
+            self.group.count_failure(if is_timeout(error) { "timeout" } else { "error" });
+            if !is_overload(error)
+                && let Some(attempt) = &*self.attempt.lock()
+            {
+                self.group.note_failure(attempt);
+            }
+        })
     }
 
     pub fn upstream(&self) -> &str {

@@ -14,7 +14,7 @@ use crate::auth::{Message, Observed, Reason, Refusal};
 use crate::config::{Observe, Route};
 use crate::proxy::request_body::{BodyStart, broken_body, read_body_start};
 use crate::proxy::request_state::RequestState;
-use crate::upstream::{BufferedReply, describe_error};
+use crate::upstream::{BufferedReply, describe_error, is_overload};
 
 /// The app's reply.
 pub enum AppReply {
@@ -191,5 +191,5 @@ async fn ask_shared(
 
 fn upstream_refusal(error: &Error, call: &BufferedCall, request_id: &str) -> Refusal {
     tracing::warn!(upstream = call.upstream(), request_id, cause = describe_error(error), "the upstream failed");
-    Refusal::upstream_failed(is_timeout(error))
+    if is_overload(error) { Refusal::upstream_busy() } else { Refusal::upstream_failed(is_timeout(error)) }
 }

@@ -155,7 +155,10 @@ async fn send_with_retries(
             None => Box::pin(group.connect(&backend)).await,
         };
         let (error, failure) = match connected {
-            Err(error) => (error, state.note_failed_connect()),
+            Err(error) => {
+                let failure = state.note_failed_connect(&error);
+                (error, failure)
+            }
             Ok(stream) => match send(stream, request, timeout).await {
                 Err(error) if is_broken_connection(&error) => (error, AttemptFailure::Broken { was_pooled }),
                 outcome => return outcome.map_err(|error| error.into_up()),

@@ -81,6 +81,7 @@ pub async fn finish_upstream_head(
             .iter()
             .any(|stream| kind.starts_with(stream))
         || state.entry().is_some_and(|entry| entry.route.stream);
+    state.note_answer(header.status, is_stream);
     if is_stream {
         session.set_read_timeout(None);
         state.open_stream(gateway);
