@@ -214,9 +214,10 @@ async fn websockets_may_fill_the_file_limit_and_the_operator_still_gets_in() {
 #[tokio::test]
 async fn the_gateways_own_lack_of_files_marks_no_server_sick() {
     let site = Site::new().await;
-    let check =
-        "idle_timeout = '0s'\nhealth_check = { interval = '50ms', timeout = '20s', failures = 1, successes = 200 }";
+    let check = "health_check = { interval = '50ms', timeout = '20s', failures = 1, successes = 200 }";
     let gateway = start_with_256_files(&site, &upstream(&[&site.app], check)).await;
+    // A pooled connection would need no new file.
+    site.app.stub("/", Stub::text(200, "").header("Connection: close"));
     let connection = H2::connect(gateway.address).await;
     connection.get("/", &[]).await.ok();
     // The metrics listener has no cap, so it can take the last files.
