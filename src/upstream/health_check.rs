@@ -8,7 +8,7 @@ use pingora_load_balancing::Backend;
 use super::balancer::Member;
 use super::in_flight::is_overload;
 use super::peer_template::PeerTemplate;
-use super::single_call::{SingleCall, connect, describe_error};
+use super::single_call::{SingleCall, connect, describe_error, prepare_connector};
 use crate::config::{self, Upstream};
 
 const REPLY_LIMIT: usize = 1 << 20;
@@ -37,6 +37,8 @@ impl HealthProbe {
     }
 
     pub async fn run(&self, backend: &Backend) -> Result<(), Fault> {
+        // Before the timeout starts, so that the server is not blamed for the wait.
+        prepare_connector();
         let peer = self.template.peer(backend);
         let attempt = async {
             let Some(path) = &self.config.path else { return connect(&peer).await.map(|_| None) };

@@ -9,9 +9,15 @@ use pingora_core::upstreams::peer::HttpPeer;
 use pingora_core::{Error, ErrorType, Result};
 use pingora_http::{RequestHeader, ResponseHeader};
 
+static CONNECTOR: LazyLock<Connector> = LazyLock::new(|| Connector::new(None));
+
+/// The first use reads the system's root certificates, which is slow on a busy machine.
+pub(super) fn prepare_connector() {
+    LazyLock::force(&CONNECTOR);
+}
+
 /// Always a new connection: a relayed POST must not be lost on one that the server has just closed.
 pub(super) async fn connect(peer: &HttpPeer) -> Result<HttpSession> {
-    static CONNECTOR: LazyLock<Connector> = LazyLock::new(|| Connector::new(None));
     let mut peer = peer.clone();
     peer.options.max_h2_streams = 1;
     Ok(CONNECTOR.get_http_session(&peer).await?.0)
