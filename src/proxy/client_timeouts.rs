@@ -11,7 +11,10 @@ use crate::config::Limits;
 
 /// Pingora's defaults are no write timeout and, after the first request, endless keep-alive.
 pub fn limit_connection(session: &mut ServerSession, limits: &Limits) {
-    watchdog::note_request_head(limits.client_idle.duration(), session.get_header(http::header::CONTENT_LENGTH).is_some());
+    watchdog::note_request_head(
+        limits.client_idle.duration(),
+        session.get_header(http::header::CONTENT_LENGTH).is_some(),
+    );
     // Only a WebSocket is passed on. Any other offer, such as h2c, would cost an upstream connection of its own.
     if session.get_header(UPGRADE).is_some_and(|offer| !offer.as_bytes().eq_ignore_ascii_case(b"websocket")) {
         session.req_header_mut().remove_header(&UPGRADE);

@@ -26,7 +26,7 @@ use super::response::own_reply::discard_body;
 use super::rewriting::request_head::rewrite_request;
 use super::watchdog::{self, Side};
 use crate::auth::{Reason, Refusal};
-use crate::upstream::{AttemptFailure, describe_error, is_turned_away, may_retry};
+use crate::upstream::{AttemptFailure, describe_error, is_overload, is_turned_away, may_retry};
 
 pub struct Proxy(pub Arc<Gateway>);
 
@@ -67,7 +67,8 @@ impl ProxyHttp for Proxy {
         mut error: Box<Error>,
     ) -> Box<Error> {
         // A connection that is being retired says nothing against its server.
-        let failure = if is_turned_away(&error) { AttemptFailure::TurnedAway } else { state.note_failed_connect() };
+        let failure =
+            if is_turned_away(&error) { AttemptFailure::TurnedAway } else { state.note_failed_connect(&error) };
         error.set_retry(may_retry(failure, &session.req_header().method));
         error
     }
@@ -245,7 +246,8 @@ impl Proxy {
             (ErrorSource::Downstream, _) => {
                 return Some(Reason::InvalidRequest.because("the request is not well-formed HTTP"));
             }
-            _ => {}
+            _ if is_overload(error) => return Some(Refusal::upstream_busy()),
+            _ => state.note_failed_server(),
         }
         let timed_out = is_timeout(error);
         if let Some(group) = state.group() {

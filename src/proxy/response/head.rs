@@ -89,6 +89,7 @@ pub async fn finish_upstream_head(
             .any(|stream| kind.starts_with(stream))
         || state.entry().is_some_and(|entry| entry.route.stream);
     let mut timeout = None;
+    state.note_answer(header.status, is_stream);
     if is_stream {
         session.set_read_timeout(None);
         state.open_stream(gateway);
