@@ -16,6 +16,7 @@ mod runtime;
 mod sample_token;
 mod serve;
 mod sockets;
+mod span_export;
 mod store_copy;
 mod token_argument;
 mod upgrade;

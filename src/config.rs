@@ -35,6 +35,7 @@ mod step_up;
 mod store;
 mod text_file;
 mod tokens;
+mod tracing;
 mod trust;
 mod units;
 mod upstream;

@@ -53,3 +53,8 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: The signing key is over an hour past signing.rotate_every.
+      - alert: TokenwardAuditLinesDropped
+        expr: increase(tokenward_log_lines_dropped_total{kind="audit"}[10m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: Audit lines were lost, because standard output is not read or cannot be written.

@@ -104,3 +104,15 @@ tests:
           - exp_labels: { severity: critical }
             exp_annotations:
               summary: Over a tenth of rechecks get no answer, so sessions are not renewed. The log has the cause.
+  - interval: 1m
+    input_series:
+      - { series: 'tokenward_log_lines_dropped_total{kind="access"}', values: 0+600x20 }
+      - { series: 'tokenward_log_lines_dropped_total{kind="audit"}', values: 0x10 1x10 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: TokenwardAuditLinesDropped, exp_alerts: [] }
+      - eval_time: 12m
+        alertname: TokenwardAuditLinesDropped
+        exp_alerts:
+          - exp_labels: { severity: critical, kind: audit }
+            exp_annotations:
+              summary: Audit lines were lost, because standard output is not read or cannot be written.

@@ -62,7 +62,9 @@ pub fn run() -> ExitCode {
     // Two providers are compiled in, and rustls picks neither by itself.
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     let arguments = Arguments::parse();
-    match dispatch(arguments.command, arguments.config.as_deref()) {
+    let outcome = dispatch(arguments.command, arguments.config.as_deref());
+    crate::telemetry::flush_logs();
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(Failure(message)) => {
             output::complain(format_args!("error: {message}"));

@@ -37,6 +37,8 @@ pub fn run(named: Option<&Path>, free_ports: bool) -> Result<(), Failure> {
         let (config, examples) =
             (process.gateway.active_config().auth.config.clone(), Listeners::new(process.gateway.clone()));
         services::start(&config, &examples)?;
+        // The lines of the start-up must not land inside the introduction.
+        crate::telemetry::flush_logs();
         introduce(&process, &path, &data_dir::ensure_admin_token(&config)?);
         process.wait().await;
         Ok(())

@@ -17,13 +17,14 @@ use super::last_terms::{put_terms_into_effect, read_last_terms};
 use super::reload::Reloader;
 use super::runtime::start_runtime;
 use super::sockets::{self, ListenerSetting, Socket};
+use super::span_export::SpanExport;
 use super::{data_dir, store_copy, upgrade};
 use crate::api::{self, Reply};
 use crate::auth::{GeneratedKeysError, Node};
 use crate::config::Config;
 use crate::listener::{BoundSocket, Certificates, Handler, Listeners};
 use crate::proxy::{Gateway, Prepared};
-use crate::telemetry::{Metrics, start_logging};
+use crate::telemetry::{Metrics, RequestTrace, note_for_trace, start_logging};
 use crate::token::Id;
 
 /// Time for a connection that was accepted at the last moment to be counted as open.
@@ -54,6 +55,7 @@ pub struct Process {
     private: Listeners,
     stopping: Arc<AtomicBool>,
     signals: Signals,
+    spans: SpanExport,
 }
 
 struct Signals {
@@ -85,7 +87,8 @@ impl Process {
         };
         // At a limit on file size a write must fail, as on a full disk, and not kill the process.
         let _ = signal(SignalKind::from_raw(nix::libc::SIGXFSZ))?;
-        start_logging(&config.log);
+        let metrics = Arc::new(Metrics::new()?);
+        start_logging(&config.log, &metrics)?;
         config.warnings.iter().for_each(|warning| tracing::warn!("{warning:#}"));
         if let Some(warning) = store_copy::left_file_warning(&config) {
             tracing::warn!("{warning}");
@@ -95,7 +98,6 @@ impl Process {
             let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
         }
 
-        let metrics = Arc::new(Metrics::new()?);
         let prepared = Prepared::new(config, &metrics, None)?;
         let certificates = Arc::new(ArcSwap::from_pointee(Certificates::load(&prepared.config)?.unwrap_or_default()));
         let (wanted, folder) = (sockets::wanted(&prepared.config), prepared.config.server.data_dir.clone());
@@ -126,7 +128,8 @@ impl Process {
             data_dir::note_admin(&auth.config, admin.address);
         }
         let (public, private) = (Listeners::new(gateway.clone()), Listeners::new(gateway.clone()));
-        let process = Self { gateway, sockets, public, private, stopping: Arc::default(), signals };
+        let spans = SpanExport::start(gateway.clone());
+        let process = Self { gateway, sockets, public, private, stopping: Arc::default(), signals, spans };
         process.listen(&token, &certificates)?;
         tokio::spawn(reloader.run(hangup));
         if mode == Mode::Upgrade {
@@ -167,6 +170,7 @@ impl Process {
             () = drain => {}
             () = self.signals.stop() => {}
         }
+        self.spans.finish().await;
         tracing::info!("stopped");
     }
 
@@ -228,6 +232,7 @@ struct Admin {
 
 impl Handler for Admin {
     async fn answer(&self, request: &Parts, body: &[u8], request_id: &str) -> Reply {
+        note_for_trace(|notes| notes.id = RequestTrace::begin(&request.headers, None).id());
         api::admin(&self.gateway.active_config().auth, &self.token.load_full(), request, body, request_id).await
     }
 }

@@ -23,6 +23,7 @@ use super::source::{MAX_FAULTS, Reading, Source};
 use super::step_up::StepUp;
 use super::store::Store;
 use super::tokens::Tokens;
+use super::tracing::Tracing;
 use super::trust::{Renew, Trust};
 use super::upstream::Upstream;
 
@@ -36,6 +37,7 @@ pub struct Config {
     pub admin: Admin,
     pub metrics: MetricsListener,
     pub log: Log,
+    pub tracing: Option<Tracing>,
     pub limits: Limits,
     pub store: Store,
     pub tokens: Tokens,
@@ -140,6 +142,9 @@ impl Config {
             checker.run(|checker| tls.check(checker));
         }
         checker.note(self.check_distinct_listeners());
+        if let Some(tracing) = &mut self.tracing {
+            checker.run(|checker| tracing.check(checker));
+        }
 
         self.policies.entry(DEFAULT_POLICY.to_owned()).or_default();
         for (name, policy) in &mut self.policies {

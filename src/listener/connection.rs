@@ -16,6 +16,7 @@ use tokio::sync::watch;
 use super::handler::IDLE_LINGER;
 use super::head_limits::HeadLimitedStream;
 use crate::proxy::{Gateway, watch_request};
+use crate::telemetry::with_trace_notes;
 
 /// Each open connection holds a receiver, so the sender knows when there is none.
 #[derive(Clone, Default)]
@@ -81,7 +82,7 @@ impl<A: HttpServerApp + Send + Sync + 'static> HttpServerApp for RequestApp<A> {
         {
             limited.expect_head();
         }
-        watch_request(self.app.process_new_http(session, shutdown)).await.flatten()
+        watch_request(with_trace_notes(self.app.process_new_http(session, shutdown))).await.flatten()
     }
 
     fn server_options(&self) -> Option<&HttpServerOptions> {

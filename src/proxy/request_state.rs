@@ -19,13 +19,14 @@ use crate::api::{self, Caller, Incoming, Reply};
 use crate::auth::{Reason, Refusal};
 use crate::config::Protocol;
 use crate::route::RouteEntry;
-use crate::telemetry::{ACCESS, path_for_log};
+use crate::telemetry::{ACCESS, RequestSpan, RequestTrace, path_for_log};
 use crate::upstream::{AttemptFailure, Group, UpgradeDialer};
 
 pub struct RequestState {
     pub active: Arc<ActiveConfig>,
     pub started: Instant,
     pub id: HeaderValue,
+    pub trace: RequestTrace,
     pub source: RequestSource,
     pub target: Target,
     pub caller: Option<Caller>,
@@ -41,7 +42,7 @@ pub struct RequestState {
     pub refused: Option<Reason>,
     /// A refusal that arose in a hook which can only return a Pingora error.
     pub aborted: Option<Refusal>,
-    /// Kept only when the access log is on.
+    /// Kept only when the access log is on or the request is sampled.
     pub line: Option<(Method, Uri)>,
     pub server: Option<SocketAddr>,
     unreachable: Vec<SocketAddr>,
@@ -61,6 +62,7 @@ impl RequestState {
             active,
             started: Instant::now(),
             id: new_request_id(),
+            trace: RequestTrace::default(),
             source: RequestSource::default(),
             target: Target::None,
             caller: None,
@@ -205,6 +207,23 @@ impl Drop for RequestState {
 
         let Some((method, uri)) = &self.line else { return };
         let identity = self.caller.as_ref().map(|caller| &caller.identity);
+        let span = RequestSpan {
+            request_id: self.request_id(),
+            client: self.source.client,
+            https: self.source.https,
+            method,
+            path: uri.path(),
+            status: self.status,
+            duration,
+            route: &route.name,
+            reason: reason.or(cut),
+            has_successor: identity.is_some_and(|identity| identity.may_have_successor()),
+            upstream: self.server,
+        };
+        span.record(&self.trace, metrics);
+        if !self.active.auth.config.log.access {
+            return;
+        }
         tracing::info!(
             target: ACCESS,
             request_id = self.request_id(),
@@ -219,6 +238,7 @@ impl Drop for RequestState {
             subject = identity.map(|identity| identity.token.subject.as_str()),
             session = identity.and_then(|identity| identity.session.as_ref()).map(|session| tracing::field::display(session.id)),
             upstream = self.server.map(tracing::field::display),
+            trace_id = self.trace.id().map(tracing::field::display),
         );
     }
 }

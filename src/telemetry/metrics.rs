@@ -57,6 +57,8 @@ pub struct Metrics {
     pub upstream_servers: IntGaugeVec,
     pub upstream_failures: IntCounterVec,
     pub config_reloads: IntCounterVec,
+    pub log_lines_dropped: IntCounterVec,
+    pub spans: IntCounterVec,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,7 +69,7 @@ pub enum CheckPath {
 }
 
 impl CheckPath {
-    fn label(self) -> &'static str {
+    pub(super) fn label(self) -> &'static str {
         match self {
             Self::Cache => "cache",
             Self::Local => "local",
@@ -200,6 +202,12 @@ impl Metrics {
                 &["upstream", "kind"],
             )?,
             config_reloads: add.counters("config_reloads_total", "Reloads of the config file.", &["outcome"])?,
+            log_lines_dropped: add.counters(
+                "log_lines_dropped_total",
+                "Log lines that were never written.",
+                &["kind"],
+            )?,
+            spans: add.counters("spans_total", "Sampled spans, by what became of them.", &["outcome"])?,
             registry,
         })
     }

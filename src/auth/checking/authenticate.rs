@@ -14,6 +14,7 @@ use crate::clock::{self, Millis, SECOND};
 use crate::config::Route;
 use crate::session::{Change, Denial, Ending, Fleet, NextStep, RecheckDue};
 use crate::store::{Cached, Write};
+use crate::telemetry::note_for_trace;
 
 const NOTE_ACTIVE_EVERY: Millis = 10 * SECOND;
 
@@ -38,6 +39,7 @@ impl Auth {
             Ok(token) => self.admit(token, text, client, purpose, now).await,
             Err(refusal) => Err(refusal),
         };
+        note_for_trace(|notes| notes.check = Some(path));
         self.node.metrics.token_checked(path, identity.as_ref().err().map(|refusal| refusal.reason.label()));
         identity
     }

@@ -8,6 +8,7 @@ use crate::auth::state::Auth;
 use crate::config::Policy;
 use crate::session::Change;
 use crate::store::Write;
+use crate::telemetry::with_trace_notes;
 use crate::token::Id;
 
 impl Auth {
@@ -48,6 +49,7 @@ impl Auth {
             return false;
         };
         node.metrics.renewal_queue_depth.inc();
+        let job = with_trace_notes(job);
         tokio::spawn(async move {
             let _held = (place, node.workers.acquire().await);
             job.await;

@@ -10,7 +10,7 @@ use crate::clock::{self, Millis, SECOND, rfc3339, whole_second};
 use crate::config::Scheme;
 use crate::session::{Session, WideRevocation};
 use crate::store::{StoreKey, Write};
-use crate::telemetry::AUDIT;
+use crate::telemetry::{AUDIT, trace_id};
 
 /// A page of keys may hold no user with a live session. One call looks through at most this many such pages.
 const MAX_EMPTY_PAGES: usize = 20;
@@ -48,7 +48,7 @@ impl Auth {
         let cutoff = self.foreign_cutoff(subject).await;
         let (ended, _) =
             self.change(subject, Write::Revocation, Via::Admin, |change| change.suspend(until, cutoff)).await?;
-        tracing::info!(target: AUDIT, event = "suspension", subject, until = (until < Millis::MAX).then(|| rfc3339(until)));
+        tracing::info!(target: AUDIT, event = "suspension", subject, until = (until < Millis::MAX).then(|| rfc3339(until)), trace_id = trace_id());
         self.finish_cutoff(subject, Via::Admin, cutoff).await;
         Ok(ended)
     }
@@ -57,7 +57,7 @@ impl Auth {
     pub async fn resume(&self, subject: &str) -> Result<bool, Refusal> {
         let (was_suspended, _) = self.change(subject, Write::Revocation, Via::Admin, |change| change.resume()).await?;
         if was_suspended {
-            tracing::info!(target: AUDIT, event = "resumption", subject);
+            tracing::info!(target: AUDIT, event = "resumption", subject, trace_id = trace_id());
         }
         Ok(was_suspended)
     }
@@ -87,7 +87,7 @@ impl Auth {
         let revocation = WideRevocation { issuer, policy, at };
         self.node.fleet.update(|fleet| fleet.revoke(&revocation)).await?;
         let WideRevocation { issuer, policy, .. } = revocation;
-        tracing::info!(target: AUDIT, event = "revocation", scope = "fleet", issuer, policy, via = Via::Admin.label());
+        tracing::info!(target: AUDIT, event = "revocation", scope = "fleet", issuer, policy, via = Via::Admin.label(), trace_id = trace_id());
         // As for one user: a login that follows the answer gets a token that works.
         tokio::time::sleep(clock::duration(whole_second(at) + SECOND - at + 1)).await;
         Ok(at)

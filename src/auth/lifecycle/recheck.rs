@@ -11,7 +11,7 @@ use crate::clock;
 use crate::issuer::{RecheckAnswer, Rechecker};
 use crate::session::{Approval, Change, Denial, Ending, Event, Session};
 use crate::store::{StoreKey, Write, pause_before_retry};
-use crate::telemetry::AUDIT;
+use crate::telemetry::{AUDIT, trace_id};
 use crate::token::Id;
 
 /// How long a node waits for another's call beyond that call's timeout: enough for a dead node's lease to run out.
@@ -28,7 +28,7 @@ impl Auth {
     pub async fn ask_for_recheck(&self, subject: &str) -> Result<usize, Refusal> {
         let ask = |change: &mut Change<'_>| change.ask_for_recheck(&self.config.policies);
         let (count, _) = self.change(subject, Write::Revocation, Via::Admin, ask).await?;
-        tracing::info!(target: AUDIT, event = "recheck_requested", subject, sessions = count);
+        tracing::info!(target: AUDIT, event = "recheck_requested", subject, sessions = count, trace_id = trace_id());
         Ok(count)
     }
 

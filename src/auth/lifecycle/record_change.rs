@@ -9,7 +9,7 @@ use crate::auth::state::Auth;
 use crate::clock;
 use crate::session::{Activity, Anomaly, Change, Ending, Event, Record, Session};
 use crate::store::{StoreError, StoreKey, Write};
-use crate::telemetry::AUDIT;
+use crate::telemetry::{AUDIT, note_for_trace, trace_id};
 
 impl Auth {
     /// The rule may run several times. Only the run that was stored is reported.
@@ -84,21 +84,21 @@ impl Auth {
         match event {
             Event::Opened { session, policy, device_type } => {
                 metrics.sessions_opened.with_label_values(&[policy.as_str(), via]).inc();
-                tracing::info!(target: AUDIT, event = "login", subject, %session, policy, device_type, via);
+                tracing::info!(target: AUDIT, event = "login", subject, %session, policy, device_type, via, trace_id = trace_id());
             }
             Event::Ended { session, policy, device_type, why } => {
                 let (reason, event) = ending_labels(*why);
                 self.node.active_sessions.forget(session);
                 metrics.sessions_ended.with_label_values(&[reason]).inc();
                 metrics.refresh_reuse.inc_by((*why == Ending::Reused).into());
-                tracing::info!(target: AUDIT, event, subject, %session, policy, device_type, reason, via);
+                tracing::info!(target: AUDIT, event, subject, %session, policy, device_type, reason, via, trace_id = trace_id());
             }
             Event::Anomaly { session, kind } => {
                 let label = anomaly_label(*kind);
                 metrics.refresh_anomalies.with_label_values(&[label]).inc();
                 // These two mean that someone else holds the token. The others come in floods, and are only counted.
                 if matches!(kind, Anomaly::OtherDevice | Anomaly::OtherKey) {
-                    tracing::info!(target: AUDIT, event = "refresh_anomaly", subject, %session, kind = label);
+                    tracing::info!(target: AUDIT, event = "refresh_anomaly", subject, %session, kind = label, trace_id = trace_id());
                 }
             }
             Event::Rotated { .. } | Event::Recovered { .. } => {}
@@ -123,6 +123,9 @@ impl Auth {
                 }
                 _ => {}
             }
+        }
+        if outcome.is_ok() {
+            note_for_trace(|notes| notes.renewal = Some(kind.label()));
         }
         metrics.refreshes.with_label_values(&[policy, kind.label(), label]).inc();
         if matches!(label, "renewed" | "recovered" | "rate_limited") {

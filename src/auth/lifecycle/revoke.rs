@@ -9,7 +9,7 @@ use crate::auth::state::Auth;
 use crate::clock::{self, SECOND, whole_second};
 use crate::session::{Change, Denial, Ending, ForeignCutoff, MARK_MARGIN, Session, Spared};
 use crate::store::{StoreKey, Write};
-use crate::telemetry::AUDIT;
+use crate::telemetry::{AUDIT, trace_id};
 use crate::token::{Id, RefreshToken};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -112,7 +112,7 @@ impl Auth {
     /// `iat` counts whole seconds, so the cutoff covers the rest of this one. Answering only when it is
     /// over means that a login which follows the answer always gets a token that works.
     pub async fn finish_cutoff(&self, subject: &str, via: Via, cutoff: Option<ForeignCutoff>) {
-        tracing::info!(target: AUDIT, event = "revocation", subject, scope = "user", via = via.label());
+        tracing::info!(target: AUDIT, event = "revocation", subject, scope = "user", via = via.label(), trace_id = trace_id());
         if let Some(ForeignCutoff { now, .. }) = cutoff {
             tokio::time::sleep(clock::duration(whole_second(now) + SECOND - now + 1)).await;
         }
@@ -121,7 +121,7 @@ impl Auth {
 
 fn audit_token(token: &Verified, via: Via) {
     let (subject, issuer) = (token.subject.as_str(), token.trust().map(|trust| trust.name.as_str()));
-    tracing::info!(target: AUDIT, event = "revocation", subject, scope = "token", issuer, via = via.label());
+    tracing::info!(target: AUDIT, event = "revocation", subject, scope = "token", issuer, via = via.label(), trace_id = trace_id());
 }
 
 pub fn not_revocable() -> Refusal {

@@ -17,7 +17,7 @@ use crate::config::StepUp;
 use crate::issuer::HttpClient;
 use crate::session::{Change, Code, CodeLimits, Denial};
 use crate::store::Write;
-use crate::telemetry::AUDIT;
+use crate::telemetry::{AUDIT, trace_id};
 use crate::token::{Id, Signer, random};
 
 impl Auth {
@@ -112,7 +112,7 @@ impl Auth {
         self.node.metrics.step_ups.with_label_values(&[outcome]).inc();
         let (subject, session) =
             (identity.token.subject.as_str(), identity.session.as_ref().map(|session| session.id.to_string()));
-        tracing::info!(target: AUDIT, event = "step_up", subject, session, outcome, acr, method);
+        tracing::info!(target: AUDIT, event = "step_up", subject, session, outcome, acr, method, trace_id = trace_id());
     }
 }
 

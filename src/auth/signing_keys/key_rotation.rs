@@ -12,7 +12,7 @@ use crate::auth::refusal::{Reason, Refusal};
 use crate::clock::{self, Millis, SECOND};
 use crate::config::Config;
 use crate::store::{Store, StoreKey, Write};
-use crate::telemetry::{AUDIT, Metrics};
+use crate::telemetry::{AUDIT, Metrics, trace_id};
 use crate::token::{KeySchedule, ScheduledKey, Signer};
 
 const TICK: Duration = Duration::from_millis(500);
@@ -171,7 +171,7 @@ impl GeneratedKeys {
         if !deleted.await? {
             return Err(Reason::NotFound.because("there is no such key"));
         }
-        tracing::info!(target: AUDIT, event = "key_deleted", kid = id);
+        tracing::info!(target: AUDIT, event = "key_deleted", kid = id, trace_id = trace_id());
         if let Some(spare) = &spare {
             self.record_if_added(spare, "deletion");
         }
@@ -253,7 +253,7 @@ impl GeneratedKeys {
         if let Some(added) = self.snapshot().schedule.keys.iter().find(|stored| stored.id == key.id) {
             self.metrics.key_rotations.inc();
             let signs_from = clock::rfc3339(added.signs_from);
-            tracing::info!(target: AUDIT, event = "key_rotation", kid = key.id, cause, signs_from);
+            tracing::info!(target: AUDIT, event = "key_rotation", kid = key.id, cause, signs_from, trace_id = trace_id());
         }
     }
 

@@ -19,6 +19,7 @@ use crate::proxy::request_body::read_small_body;
 use crate::proxy::request_source::{RequestSource, host_of};
 use crate::proxy::request_state::{RequestState, Target};
 use crate::proxy::response::cors;
+use crate::telemetry::{RequestTrace, note_for_trace};
 use crate::upstream::BufferedReply;
 
 pub enum Admission {
@@ -107,7 +108,9 @@ fn note_request(session: &Session, state: &mut RequestState) {
     if let Some(id) = state.source.request_id(request) {
         state.id = id;
     }
-    state.line = config.log.access.then(|| (request.method.clone(), request.uri.clone()));
+    state.trace = RequestTrace::begin(&request.headers, config.tracing.as_ref().map(|tracing| tracing.sample_ratio));
+    note_for_trace(|notes| notes.id = state.trace.id());
+    state.line = (config.log.access || state.trace.is_sampled()).then(|| (request.method.clone(), request.uri.clone()));
     state.origin = request.headers.get(ORIGIN).cloned();
     // A gRPC refusal has the status 200, which a proxy that asks `/auth/verify` would take for a yes.
     state.is_grpc =

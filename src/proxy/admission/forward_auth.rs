@@ -117,7 +117,9 @@ fn describe(rewrite: &Rewrite, request: &RequestHeader, proxy: ForwardAuth, conf
 }
 
 fn is_set_by_proxy(name: &HeaderName) -> bool {
-    name == HOST || name == "x-request-id" || name.as_str().starts_with("x-forwarded-")
+    name == HOST
+        || matches!(name.as_str(), "x-request-id" | "traceparent" | "tracestate")
+        || name.as_str().starts_with("x-forwarded-")
 }
 
 fn identity_names(config: &Config) -> impl Iterator<Item = &str> {

@@ -124,6 +124,7 @@ impl<'a> Rewrite<'a> {
             HOST => self.target.is_some(),
             _ => {
                 self.state.active.routing.owned.contains(name)
+                    || self.state.trace.drops(name)
                     || self.token_header.is_some_and(|header| reads_alike(name.as_str(), header))
             }
         }
@@ -141,6 +142,9 @@ impl<'a> Rewrite<'a> {
             }
         }
         fixed("X-Request-Id", state.id.as_bytes());
+        if let Some(span) = &state.trace.own {
+            fixed("traceparent", span.header().as_bytes());
+        }
         fixed("X-Forwarded-For", state.source.forwarded_for().as_bytes());
         fixed("X-Forwarded-Proto", if state.source.https { b"https" } else { b"http" });
         fixed("X-Forwarded-Host", state.source.public_host(original).as_bytes());
