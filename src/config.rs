@@ -38,6 +38,7 @@ mod step_up;
 mod store;
 mod text_file;
 mod tokens;
+mod tracing;
 mod trust;
 mod units;
 mod upstream;

@@ -20,6 +20,7 @@ use super::handler::{HandlerApp, IDLE_LINGER};
 use super::head_limits::HeadLimitedStream;
 use super::proxy_protocol;
 use crate::proxy::{Gateway, watch_request};
+use crate::telemetry::with_trace_notes;
 
 /// How long a connection over the limit has to send its request and read the 503.
 const REFUSAL_TIMEOUT: Duration = Duration::from_secs(2);
@@ -125,7 +126,7 @@ impl<A: HttpServerApp + Send + Sync + 'static> HttpServerApp for RequestApp<A> {
         {
             limited.expect_head();
         }
-        watch_request(self.app.process_new_http(session, shutdown)).await.flatten()
+        watch_request(with_trace_notes(self.app.process_new_http(session, shutdown))).await.flatten()
     }
 
     fn server_options(&self) -> Option<&HttpServerOptions> {
