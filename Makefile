@@ -50,10 +50,13 @@ bench: build-tools
 	cargo build --locked --profile dist --bins --examples
 	PATH="$$PATH:/usr/sbin" python3 -B benches/run.py $(CASES)
 
-# The long fault run. docs/guarantees.md has its results.
+# The long fault run. The sizes are for each of its four set-ups. docs/guarantees.md has results.
+chaos: export CHAOS_OPERATIONS ?= 250000
+chaos: export CHAOS_FAULTS ?= 50
+chaos: export CHAOS_USERS ?= 24
 chaos: build-tools
 	@.ci/need redis-server
-	CHAOS_OPERATIONS=100000 CHAOS_FAULTS=56 CHAOS_USERS=24 cargo test --locked --test gateway chaos::fault_run -- --nocapture
+	cargo test --locked --test gateway chaos::fault_run -- --nocapture --test-threads 1
 
 # Without a sanitizer this runs on stable Rust; the crate has no unsafe code for one to watch.
 fuzz: build-tools

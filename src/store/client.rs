@@ -110,13 +110,13 @@ impl Store {
     }
 
     /// A copy of the fleet's document, which is cached like a user's record.
-    pub(super) async fn fleet_copy(&self, key: &StoreKey) -> Result<Arc<Fleet>, StoreError> {
+    pub(super) async fn fleet_copy(&self, key: &StoreKey, since: Option<Instant>) -> Result<Arc<Fleet>, StoreError> {
         let load = async {
             let loaded_at = Instant::now();
             let fleet = Some(Arc::new(document::decode(self.load(key).await?.as_ref())?));
             Ok(Arc::new(Cached { record: Record::default(), fleet, loaded_at, size: 0 }))
         };
-        self.bounded(self.cache.get_or_load(key, None, load)).await?.fleet.clone().ok_or(StoreError::Damaged)
+        self.bounded(self.cache.get_or_load(key, since, load)).await?.fleet.clone().ok_or(StoreError::Damaged)
     }
 
     /// Reads past the cache. An absent document is the default one.

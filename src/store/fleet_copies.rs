@@ -66,7 +66,12 @@ impl FleetCopies {
     }
 
     pub async fn load_for(&self, user: &StoreKey) -> Result<Arc<Fleet>, StoreError> {
-        self.load(self.nearest(user)).await
+        self.load(self.nearest(user), None).await
+    }
+
+    /// Past the cache, whose copy may be from before a loss that has already emptied the user's record.
+    pub async fn load_fresh_for(&self, user: &StoreKey) -> Result<Arc<Fleet>, StoreError> {
+        self.load(self.nearest(user), self.marks_store.then(Instant::now)).await
     }
 
     /// Runs `rule` on every copy.
@@ -77,7 +82,7 @@ impl FleetCopies {
 
     /// Creates what is missing, notices a loss, and brings each copy up to date with the others.
     pub async fn look_after(&self) -> Result<Fleet, StoreError> {
-        let loads = join_all(self.copies.iter().map(|copy| self.load(copy))).await;
+        let loads = join_all(self.copies.iter().map(|copy| self.load(copy, None))).await;
         let mut merged = Fleet::default();
         for (copy, load) in self.copies.iter().zip(&loads) {
             copy.is_unreachable.store(load.is_err(), Ordering::Relaxed);
@@ -113,13 +118,13 @@ impl FleetCopies {
         in_turn.find(|copy| !copy.is_unreachable.load(Ordering::Relaxed)).unwrap_or(&self.copies[0])
     }
 
-    async fn load(&self, copy: &FleetCopy) -> Result<Arc<Fleet>, StoreError> {
+    async fn load(&self, copy: &FleetCopy, since: Option<Instant>) -> Result<Arc<Fleet>, StoreError> {
         let known_id = copy.known_id.load(Ordering::Acquire);
-        let mut fleet = self.store.fleet_copy(&copy.key).await?;
+        let mut fleet = self.store.fleet_copy(&copy.key, since).await?;
         let tells_of_loss = fleet.id != 0 && fleet.lost_at >= Some(fleet.created_at);
         if known_id != 0 && fleet.id != known_id && !tells_of_loss {
             self.write(copy, |_| {}).await?;
-            fleet = self.store.fleet_copy(&copy.key).await?;
+            fleet = self.store.fleet_copy(&copy.key, None).await?;
         }
         if fleet.id != 0 {
             let _ = copy.known_id.compare_exchange(known_id, fleet.id, Ordering::AcqRel, Ordering::Acquire);

@@ -1,20 +1,31 @@
-//! The fault run: devices work against three gateways and a Sentinel group while things break.
+//! The fault run: devices work against three gateways and their Redis while things break.
 //!
-//! `make chaos` runs it long, through `CHAOS_OPERATIONS`, `CHAOS_FAULTS`, `CHAOS_USERS`, `CHAOS_SEED` and
-//! `CHAOS_WAIT_FOR_REPLICAS`. The seed fixes the choices, not the timing.
+//! `make chaos` runs each set-up long, through `CHAOS_OPERATIONS`, `CHAOS_FAULTS`, `CHAOS_USERS` and `CHAOS_SEED`.
+//! The seed fixes the choices, not the timing.
 
+mod checker;
+mod checker_tests;
 mod device;
 mod faults;
 mod history;
+mod partition;
+mod servers;
+mod setup;
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 
-use device::Device;
+use checker::Violations;
+use device::{Device, SCHEMES};
 use faults::Fleet;
-use history::{History, Outcome, Violations};
+use history::History;
+use setup::{Fault, Setup};
+
+use crate::harness::eventually;
 
 /// SplitMix64.
 pub struct Dice(u64);
@@ -37,13 +48,35 @@ fn setting(name: &str, default: u64) -> u64 {
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn fault_run() {
-    let (seed, operations, faults) =
-        (setting("SEED", 1), setting("OPERATIONS", 1000) as usize, setting("FAULTS", 8) as usize);
-    let mut fleet = Fleet::start(setting("WAIT_FOR_REPLICAS", 0)).await;
-    let (history, stop) =
-        (std::sync::Arc::new(Mutex::new(History::default())), std::sync::Arc::new(AtomicBool::new(false)));
-    let devices = (0..setting("USERS", 4) * 4).map(|number| {
+async fn fault_run_with_sentinel() {
+    run(Setup::Sentinel).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn fault_run_with_confirmed_writes() {
+    run(Setup::Confirmed).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn fault_run_in_a_cluster() {
+    run(Setup::Cluster).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn fault_run_without_tracking() {
+    run(Setup::Fallback).await;
+}
+
+async fn run(setup: Setup) {
+    let (round, more) = setup.faults();
+    let (seed, operations, faults) = (
+        setting("SEED", 1),
+        setting("OPERATIONS", 125 * round.len() as u64) as usize,
+        setting("FAULTS", round.len() as u64) as usize,
+    );
+    let (history, stop) = (Arc::new(Mutex::new(History::default())), Arc::new(AtomicBool::new(false)));
+    let mut fleet = Fleet::start(setup, history.clone()).await;
+    let devices = (0..setting("USERS", SCHEMES.len() as u64) * 4).map(|number| {
         let mut device = Device::new(number, Dice(seed << 32 | number), fleet.ports.clone(), history.clone());
         let stop = stop.clone();
         tokio::spawn(async move {
@@ -54,39 +87,37 @@ async fn fault_run() {
     });
     let devices: Vec<_> = devices.collect();
 
-    let (mut dice, mut done) = (Dice(seed), Vec::new());
-    let answered =
-        || history.lock().operations.iter().filter(|operation| operation.outcome != Outcome::Unknown).count();
+    let (mut dice, mut done, mut in_turn) = (Dice(seed), Vec::new(), round.iter().chain(more).cycle());
+    let mut timeline = Vec::new();
+    let answered = || history.lock().operations.iter().filter(|operation| operation.is_answered()).count();
     while done.len() < faults || answered() < operations {
         assert!(done.len() < 10 * faults, "the fleet has stopped answering");
         dice.pause(1200, 2000).await;
-        done.push(fleet.inflict(done.len(), &mut dice, &history).await);
+        let fault = *in_turn.next().unwrap();
+        timeline.push((history::clock(), fault));
+        fleet.inflict(fault, &mut dice).await;
+        done.push(fault);
     }
     // Long enough for a late acceptance after the last fault to show.
     dice.pause(1500, 1501).await;
+    eventually("every kind of request and of session has been seen", async || history.lock().has_every_kind()).await;
     stop.store(true, Ordering::Relaxed);
     join_all(devices).await.into_iter().for_each(Result::unwrap);
 
     let (answered, history) = (answered(), history.lock());
-    let (violations, excused) = history.check();
-    let tally = |names: Vec<String>| {
-        names
-            .iter()
-            .map(|name| (name.clone(), names.iter().filter(|other| *other == name).count()))
-            .collect::<std::collections::BTreeMap<_, _>>()
-    };
+    let (findings, mut tally) = (history.check(), BTreeMap::<Fault, usize>::new());
+    done.iter().for_each(|fault| *tally.entry(*fault).or_default() += 1);
     println!(
-        "seed {seed}: {answered} operations answered, {} more were a 503 or cut off",
-        history.operations.len() - answered
-    );
-    println!("by kind: {:?}", history.answered_by_kind());
-    println!("{} faults: {:?}", done.len(), tally(done));
-    println!(
-        "{} failovers lost {} acknowledged logins and logouts, which explain {excused:?}",
+        "{setup:?}, seed {seed}: {answered} operations answered, {} more were a 503 or cut off\nby kind: {:?}\n\
+        {} faults: {tally:?}\n{} sessions withdrawn by the app\n{} failovers lost {} acknowledged logins and logouts\n{findings:#?}",
+        history.operations.len() - history.withdrawn.len() - answered,
+        history.answered_by_kind(),
+        done.len(),
+        history.withdrawn.len(),
         history.failovers.len(),
-        history.lost_writes()
+        history.lost_writes(),
     );
-    println!("violations: {violations:?}");
-    assert!(history.answered_by_kind().len() >= 6 && history.failovers.len() >= 2);
-    assert_eq!(violations, Violations::default());
+    assert_eq!(findings.unexplained, Violations::default(), "{:.0?}", timeline);
+    assert!(history.failovers.len() >= done.iter().filter(|fault| setup.fails_over(**fault)).count());
+    assert!(setup != Setup::Confirmed || history.lost_writes() == 0, "a confirmed write was lost");
 }

@@ -43,6 +43,18 @@ async fn after_a_flush_no_ended_token_passes_even_for_a_moment() {
 }
 
 #[tokio::test]
+async fn without_tracking_a_node_that_has_yet_to_notice_a_loss_adopts_no_ended_token() {
+    let (site, redis) = (Site::new().await, Redis::start("user default on nopass ~* +@all -client|tracking").await);
+    let config = merge(&[ADOPTING, &format!("store = {{ url = '{}', max_staleness = '1h' }}", redis.url())]);
+    let ended = logged_out_token(&site.start(&config).await, "ann").await;
+    let unaware = site.start(&config).await;
+    until_marked(&redis).await;
+    logged_out_token(&unaware, "bob").await;
+    redis.ask::<()>("FLUSHALL");
+    unaware.api(&ended).await.refused(401, "session_expired").saying("lost data");
+}
+
+#[tokio::test]
 async fn a_loss_while_the_gateway_was_stopped_is_noticed_and_another_prefix_is_a_first_start() {
     let site = Site::on(Store::Redis).await;
     let gateway = site.start(ADOPTING).await;

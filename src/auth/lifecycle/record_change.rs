@@ -21,7 +21,11 @@ impl Auth {
         mut rule: impl FnMut(&mut Change<'_>) -> T,
     ) -> Result<(T, Vec<Event>), Refusal> {
         let key = StoreKey::user(subject);
-        let fleet = self.node.fleet.load_for(&key).await?;
+        let fleet = match via {
+            // These can give an issuer's token a session, which would outlast the news of a loss.
+            Via::Adoption | Via::Observed => self.node.fleet.load_fresh_for(&key).await?,
+            _ => self.node.fleet.load_for(&key).await?,
+        };
         let unwritten = self.node.unwritten_activity.get(subject).unwrap_or_default();
         let (mut events, mut activity) = (Vec::new(), Activity::new());
         let apply = |record: &mut Record, now| {

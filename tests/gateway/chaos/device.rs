@@ -9,7 +9,11 @@ use super::Dice;
 use super::history::{History, Kind, Operation, Outcome, clock};
 use crate::harness::*;
 
-pub const SCHEMES: [&str; 4] = ["sliding", "dual", "dual-bound", "single-blacklist"];
+/// A `sliding` session that the first call with an issuer's token opens.
+pub const ADOPTED: &str = "adopted";
+/// A `sliding` session that the app is asked about before each renewal.
+pub const RECHECKED: &str = "rechecked";
+pub const SCHEMES: [&str; 6] = ["sliding", "dual", "dual-bound", "single-blacklist", ADOPTED, RECHECKED];
 
 pub struct Device {
     dice: Dice,
@@ -18,6 +22,10 @@ pub struct Device {
     /// A refresh is due, or its reply was lost.
     must_refresh: bool,
     dead: Vec<Tokens>,
+    /// The issuer's token outlives its session, so only the store keeps it out.
+    issued: Option<Tokens>,
+    /// The `iat` of the device's next token from the issuer is no earlier.
+    next_second: i64,
 }
 
 /// Sends requests and records them.
@@ -36,9 +44,10 @@ impl Device {
     /// Four devices share a user, and two of them compete for each place.
     pub fn new(number: u64, dice: Dice, ports: Vec<(u16, u16)>, history: Arc<Mutex<History>>) -> Self {
         let (user, client) = (number as usize / 4, Call::to("GET", "http://127.0.0.1").0.build_split().0);
-        let (id, scheme, device_type) = (number.to_string(), SCHEMES[user % 4], ["web", "mobile"][number as usize % 2]);
+        let (id, scheme, device_type) =
+            (number.to_string(), SCHEMES[user % SCHEMES.len()], ["web", "mobile"][number as usize % 2]);
         let line = Line { id, user: format!("user-{user}"), scheme, device_type, ports, client, history };
-        Self { dice, line, tokens: None, must_refresh: false, dead: Vec::new() }
+        Self { dice, line, tokens: None, must_refresh: false, dead: Vec::new(), issued: None, next_second: 0 }
     }
 
     pub async fn step(&mut self) {
@@ -62,8 +71,11 @@ impl Device {
             );
             let next = one.1.or(other.1).filter(|_| !loses_reply);
             self.must_refresh = next.is_none();
-            self.tokens = next.or(Some(tokens));
+            // A token that is adopted again keeps the name of its first session in the history.
+            self.tokens = Some(next.map_or(tokens.clone(), |next| Tokens { session: tokens.session.clone(), ..next }));
             one.0
+        } else if (7..10).contains(&roll) && self.line.scheme == RECHECKED {
+            return self.line.withdraw(&tokens.session);
         } else if roll < 8 {
             match self
                 .line
@@ -83,21 +95,57 @@ impl Device {
             outcome
         };
         if matches!(outcome, Outcome::Refused(_)) {
-            self.dead.extend(self.tokens.take());
+            self.dead.extend(self.tokens.take().into_iter().chain(self.issued.take()));
             self.dead.drain(..self.dead.len().saturating_sub(3));
         }
     }
 
     async fn log_in(&mut self, node: usize) {
+        if self.line.scheme == ADOPTED {
+            return self.bring_token(node).await;
+        }
         let line = &self.line;
         let body = json!({ "subject": line.user, "policy": line.scheme, "device_type": line.device_type, "device_id": line.id });
         let (outcome, reply) =
             line.send(Kind::Login, node, "", |call| call("POST", "/v1/sessions").bearer(ADMIN_TOKEN).json(body)).await;
-        (self.tokens, self.must_refresh) = (reply.filter(|_| outcome != Outcome::Unknown).map(Reply::tokens), false);
+        (self.tokens, self.must_refresh) = (reply.filter(|_| outcome == Outcome::Accepted).map(Reply::tokens), false);
+    }
+
+    async fn bring_token(&mut self, node: usize) {
+        // `iat` orders the logins of a place, so its two devices take turns by the second.
+        let (line, second) = (&self.line, now());
+        if second < self.next_second || second % 2 != line.id.parse::<i64>().unwrap() / 2 % 2 {
+            return;
+        }
+        self.next_second = second + 1;
+        let access = foreign(&line.user, json!({ "iat": second, "sid": format!("{}-{second}", line.id) }));
+        let (outcome, reply) =
+            line.send(Kind::Login, node, "", |call| call("GET", "/unrecorded").bearer(&access)).await;
+        let session = reply.filter(|_| outcome == Outcome::Accepted).and_then(|reply| session_of(&reply));
+        self.issued = session.map(|session| Tokens { access, refresh: String::new(), session });
+        (self.tokens, self.must_refresh) = (self.issued.clone(), false);
     }
 }
 
+/// As a grant names it, or as the upstream was told.
+fn session_of(reply: &Reply) -> Option<String> {
+    let told = || reply.json["headers"].as_array()?.iter().find(|field| field[0] == "x-session-id")?[1].as_str();
+    reply.json["session_id"].as_str().or_else(told).map(str::to_owned)
+}
+
 impl Line {
+    fn withdraw(&self, session: &str) {
+        let mut history = self.history.lock();
+        if history.withdrawn.insert(session.to_owned()) {
+            history.operations.push(self.operation(Kind::Withdrawal, session.to_owned(), 0, clock()));
+        }
+    }
+
+    fn operation(&self, kind: Kind, session: String, node: usize, start: f64) -> Operation {
+        let (place, scheme) = (format!("{} {}", self.user, self.device_type), self.scheme);
+        Operation { kind, scheme, place, session, node, start, end: start, outcome: Outcome::Accepted, rotation: None }
+    }
+
     async fn call(&self, kind: Kind, node: usize, tokens: &Tokens) -> (Outcome, Option<Reply>) {
         self.send(kind, node, &tokens.session, |call| call("GET", "/unrecorded").bearer(&tokens.access)).await
     }
@@ -124,13 +172,15 @@ impl Line {
         session: &str,
         build: impl FnOnce(&dyn Fn(&str, &str) -> Call) -> Call,
     ) -> (Outcome, Option<Reply>) {
+        let start = clock();
         let call = build(&|method, path| {
             let port = if path.starts_with("/v1") { self.ports[node].1 } else { self.ports[node].0 };
             Call(self.client.request(method.parse().unwrap(), format!("http://127.0.0.1:{port}{path}")))
                 .device(&self.id)
+                .header("x-device-type", self.device_type)
         });
         let request = call.0.try_clone().unwrap().build().unwrap();
-        let (start, reply, end) = (clock(), call.try_send().await.ok(), clock());
+        let (reply, end) = (call.try_send().await.ok(), clock());
         let outcome = match reply.as_ref().map(|reply| (reply.status, reply.reason())) {
             Some((200 | 204, _)) => Outcome::Accepted,
             None | Some((503, _)) => Outcome::Unknown,
@@ -145,7 +195,7 @@ impl Line {
             let jti = |token: &str| claims_of(token)["jti"].to_string();
             let successor = reply.new_token().or(reply.json["access_token"].as_str().map(str::to_owned));
             match (kind, successor) {
-                (Kind::Login, _) => session = reply.field("session_id"),
+                (Kind::Login, _) => session = session_of(reply).unwrap(),
                 (Kind::Count(_), _) => {
                     kind = Kind::Count(reply.text.matches(&format!("\"{}\"", self.device_type)).count())
                 }
@@ -155,18 +205,13 @@ impl Line {
                 }
                 _ => {}
             }
+            if let Some(other) = session_of(reply).filter(|id| self.scheme == ADOPTED && *id != session) {
+                self.history.lock().readopted.insert(other, session.clone());
+            }
         }
-        let place = format!("{} {}", self.user, self.device_type);
-        self.history.lock().operations.push(Operation {
-            kind,
-            place,
-            session,
-            node,
-            start,
-            end,
-            outcome: outcome.clone(),
-            rotation,
-        });
+        let operation =
+            Operation { end, outcome: outcome.clone(), rotation, ..self.operation(kind, session, node, start) };
+        self.history.lock().operations.push(operation);
         (outcome, reply)
     }
 }

@@ -1,155 +1,173 @@
 //! The fleet, and what is done to it. Each fault is over, and the fleet whole, before the next.
 
+use std::sync::Arc;
+
 use parking_lot::Mutex;
-use serde_json::Value;
 
-use super::Dice;
-use super::device::SCHEMES;
-use super::history::{Failover, History, clock};
+use super::device::{ADOPTED, RECHECKED, SCHEMES};
+use super::history::{History, Loss, Stranding, clock};
+use super::servers::{Servers, until_named};
+use super::setup::{Fault, Setup};
+use super::{Dice, partition};
 use crate::harness::*;
-
-const FAULTS: [&str; 8] = [
-    "gateway killed",
-    "link cut",
-    "primary paused",
-    "primary killed",
-    "link silent",
-    "primary restarted",
-    "replica behind at failover",
-    "primary frozen",
-];
 
 pub struct Fleet {
     /// Each gateway's public and admin port.
     pub ports: Vec<(u16, u16)>,
     site: Site,
-    group: Sentinels,
+    servers: Servers,
     nodes: Vec<Node>,
+    history: Arc<Mutex<History>>,
 }
 
 struct Node {
     gateway: Gateway,
     config: String,
-    /// To both servers and all sentinels.
     links: Vec<Link>,
 }
 
 impl Fleet {
-    pub async fn start(wait_for_replicas: u64) -> Self {
-        let (site, group) = (Site::new().await, Sentinels::start("appendonly yes\nappendfsync always", 2500).await);
-        let policies = SCHEMES.map(|scheme| {
-            // Nothing renews an expired `single-blacklist` token, so a short one would end in any outage.
-            let life = if scheme == "single-blacklist" { "30m" } else { "3s" };
-            format!("{scheme} = {{ scheme = '{scheme}', access_ttl = '{life}', grace = '3s', max_recoveries = 999, max_refreshes_per_minute = 999 }}\n")
+    pub async fn start(setup: Setup, history: Arc<Mutex<History>>) -> Self {
+        let (site, servers, app_knows) = (Site::new().await, Servers::start(setup).await, history.clone());
+        site.app.answer("/me", move |seen| {
+            let is_withdrawn = app_knows.lock().withdrawn.contains(seen.headers["x-session-id"].to_str().unwrap());
+            Stub::text(if is_withdrawn { 401 } else { 200 }, "{}")
         });
-        let (mut nodes, mut ports) = (Vec::new(), Vec::new());
+        let policies = SCHEMES.map(|name| {
+            // Nothing renews an expired `single-blacklist` token, so a short one would end in any outage.
+            let life = if name == "single-blacklist" { "30m" } else { "3s" };
+            let scheme = if [ADOPTED, RECHECKED].contains(&name) { "sliding" } else { name };
+            let recheck = if name == RECHECKED { ", recheck = { url = 'http://$APP/me' }" } else { "" };
+            format!("{name} = {{ scheme = '{scheme}', access_ttl = '{life}', grace = '3s', max_recoveries = 999, max_refreshes_per_minute = 999{recheck} }}\n")
+        });
+        let (mut nodes, mut ports, replicas) = (Vec::new(), Vec::new(), u8::from(setup == Setup::Confirmed));
         for _ in 0..3 {
-            let mut links = vec![Link::to(group.servers[0].port).await, Link::to(group.servers[1].port).await];
-            let renamed: Vec<_> =
-                group.servers.iter().zip(&links).map(|(server, link)| (server.port, link.address.port())).collect();
-            for sentinel in &group.sentinels {
-                links.push(Link::renaming(sentinel.port, renamed.clone()).await);
-            }
-            let (urls, public, admin): (Vec<_>, _, _) =
-                (links[2..].iter().map(|link| format!("redis://{}", link.address)).collect(), free_port(), free_port());
+            let ((store, links), public, admin) = (servers.connect().await, free_port(), free_port());
             let config = format!(
                 "server.listen = '127.0.0.1:{public}'\nadmin.listen = '127.0.0.1:{admin}'\nlog.access = false\ntokens.leeway = '1s'
-                store = {{ mode = 'sentinel', master_name = 'main', urls = {urls:?}, timeout = '1s', wait_for_replicas = {wait_for_replicas} }}
+                store = {{ {store}, timeout = '1s', wait_for_replicas = {replicas} }}
+                issuers.app = {{ secret = '$SECRET', adopt = '{ADOPTED}', session_claim = 'sid' }}
                 [policies]\n{}",
                 policies.concat()
             );
-            nodes.push(Node { gateway: site.start(&config).await, config, links });
+            let gateway = site.start(&config).await;
+            if setup == Setup::Fallback {
+                gateway.logs("no client tracking").await;
+            }
+            nodes.push(Node { gateway, config, links });
             ports.push((public, admin));
         }
-        group.until_able_to_fail_over().await;
-        Self { ports, site, group, nodes }
+        servers.until_whole().await;
+        Self { ports, site, servers, nodes, history }
     }
 
-    /// The kinds come in turn; the dice pick the victim and the duration. Gives the kind's name.
-    pub async fn inflict(&mut self, number: usize, dice: &mut Dice, history: &Mutex<History>) -> String {
-        let (fault, primary, start) = (FAULTS[number % FAULTS.len()], self.group.primary(), clock());
-        let (node, replica) = (&mut self.nodes[dice.below(3) as usize], 1 - primary);
+    /// The dice pick the victim and the duration.
+    pub async fn inflict(&mut self, fault: Fault, dice: &mut Dice) {
+        let (primaries, start) = (self.servers.primaries(), clock());
+        let (primary, any_primary) = (primaries[0], primaries[dice.below(primaries.len() as u64) as usize]);
+        let (victim, replica) = (dice.below(3) as usize, self.servers.partner_of(primary));
+        let node = &mut self.nodes[victim];
         match fault {
-            "gateway killed" => {
+            Fault::GatewayKilled => {
                 node.gateway.kill();
                 dice.pause(100, 800).await;
                 node.gateway = self.site.start(&node.config).await;
             }
-            "link cut" | "link silent" => {
-                node.links.iter().for_each(|link| link.set(if fault == "link cut" { Mode::Cut } else { Mode::Silent }));
+            Fault::LinkCut | Fault::LinkSilent => {
+                let mode = if fault == Fault::LinkCut { Mode::Cut } else { Mode::Silent };
+                node.links.iter().for_each(|link| link.set(mode));
                 dice.pause(1500, 4000).await;
                 node.links.iter().for_each(|link| link.set(Mode::Open));
             }
-            "primary paused" => {
-                self.group.servers[primary].pause();
+            Fault::PrimaryPaused => {
+                self.servers.at(any_primary).pause();
                 dice.pause(300, 1400).await;
-                self.group.servers[primary].resume();
+                self.servers.at(any_primary).resume();
             }
-            "primary restarted" => self.group.servers[primary].restart().await,
-            "primary frozen" => {
-                self.group.servers[primary].pause();
+            Fault::PrimaryRestarted => self.servers.at(any_primary).restart().await,
+            Fault::PrimaryFrozen => {
+                self.servers.at(primary).pause();
                 self.until_replaced(primary).await;
-                self.group.servers[primary].resume();
+                self.servers.at(primary).resume();
             }
-            _ => {
-                if fault == "replica behind at failover" {
-                    self.group.servers[replica].pause();
-                    self.group.servers[primary].ask::<u32>("CLIENT KILL TYPE replica");
+            Fault::PrimaryKilled | Fault::ReplicaBehindAtFailover => {
+                if fault == Fault::ReplicaBehindAtFailover {
+                    self.servers.at(replica).pause();
+                    self.servers.at(primary).ask::<u32>("CLIENT KILL TYPE replica");
                     dice.pause(300, 700).await;
                 }
-                self.group.servers[primary].kill();
-                self.group.servers[replica].resume();
+                self.servers.at(primary).kill();
+                self.servers.at(replica).resume();
                 self.until_replaced(primary).await;
-                self.group.servers[primary].restart().await;
+                self.servers.at(primary).restart().await;
             }
+            Fault::ReplicaMissing => {
+                self.servers.at(replica).kill();
+                dice.pause(2000, 4000).await;
+                self.servers.at(replica).restart().await;
+            }
+            Fault::PrimaryInMinority => self.leave_in_minority(primary, None, dice).await,
+            Fault::GatewayInMinority => self.leave_in_minority(primary, Some(victim), dice).await,
+            Fault::DataLost => self.lose_data(any_primary).await,
         }
-        self.until_whole().await;
-        if self.group.primary() != primary {
+        self.servers.until_whole().await;
+        self.until_ready().await;
+        if self.servers.primary() != primary {
             // Replication lags a little even when nothing is done to it.
-            let failover = self.survivors(start - 200.0);
-            history.lock().failovers.push(failover);
+            let failover = self.servers.survivors(start - 200.0);
+            self.history.lock().failovers.push(failover);
         }
-        fault.to_owned()
+    }
+
+    async fn leave_in_minority(&self, primary: usize, stranded: Option<usize>, dice: &mut Dice) {
+        let Servers::Sentinels(group) = &self.servers else {
+            // The cluster bus has no logins to withhold, so the majority is frozen.
+            let (all, alone) = (self.servers.all(), &self.servers.all()[primary]);
+            let majority = || all.iter().filter(|server| server.port != alone.port);
+            majority().for_each(Redis::pause);
+            eventually("the primary gives up", async || alone.says("CLUSTER INFO", "cluster_state:fail")).await;
+            dice.pause(1200, 2000).await;
+            return majority().for_each(Redis::resume);
+        };
+        let set_links_to_majority = |mode| {
+            for node in stranded.iter().map(|index| &self.nodes[*index]) {
+                [1 - primary, 3, 4].into_iter().for_each(|link| node.links[link].set(mode));
+            }
+        };
+        let start = clock();
+        set_links_to_majority(Mode::Cut);
+        partition::split(group, primary);
+        until_named(&group.sentinels[1..], &group.servers[1 - primary]).await;
+        // Longer than the bound, so that trust in the old primary would show.
+        dice.pause(2000, 3000).await;
+        assert_eq!(group.primary(), primary, "the partition leaks");
+        set_links_to_majority(Mode::Open);
+        self.history.lock().strandings.extend(stranded.map(|node| Stranding { node, start, end: clock() }));
+        partition::heal(group, primary).await;
+    }
+
+    async fn lose_data(&self, primary: usize) {
+        let lost_at = async |node: &Node| node.gateway.metric("store_lost_timestamp_seconds", &[]).await;
+        let users = self.history.lock().users();
+        let users = users.into_iter().filter(|user| self.servers.holds(primary, &format!("user:{{{user}}}"))).collect();
+        let took_keys = self.servers.holds(primary, "keys");
+        let (start, second) = (clock(), now() as f64);
+        self.servers.all()[primary].ask::<()>("FLUSHALL");
+        let end = clock();
+        for node in &self.nodes {
+            eventually("the gateway notices the loss", async || lost_at(node).await >= second).await;
+        }
+        self.history.lock().losses.push(Loss { start, end, noticed: clock(), users, took_keys });
     }
 
     async fn until_replaced(&self, primary: usize) {
-        let port = self.group.servers[1 - primary].port;
-        let names_it =
-            |sentinel: &Redis| sentinel.says("INFO sentinel", &format!("status=ok,address=127.0.0.1:{port}"));
-        eventually("the failover", async || self.group.sentinels.iter().all(names_it)).await;
+        self.servers.until_replaced(primary).await;
+        self.until_ready().await;
+    }
+
+    async fn until_ready(&self) {
         for node in &self.nodes {
             node.gateway.until_ready().await;
         }
-    }
-
-    async fn until_whole(&self) {
-        let (primary, replica) =
-            (&self.group.servers[self.group.primary()], &self.group.servers[1 - self.group.primary()]);
-        // The sentinels would do this too, some seconds later.
-        eventually("the old primary follows", async || {
-            replica.query::<()>(&["REPLICAOF", "127.0.0.1", &primary.port.to_string()]).is_ok()
-        })
-        .await;
-        replica.until_in_sync().await;
-        for node in &self.nodes {
-            node.gateway.until_ready().await;
-        }
-    }
-
-    /// Reads from the new primary which sessions it has ever known, and which it knows as logged out.
-    fn survivors(&self, start: f64) -> Failover {
-        let (primary, mut failover) =
-            (&self.group.servers[self.group.primary()], Failover { start, end: clock(), ..Failover::default() });
-        for key in primary.ask::<Vec<String>>("KEYS tokenward:user:*") {
-            let record: Value = serde_json::from_str(&primary.ask::<String>(&format!("GET {key}"))[18..]).unwrap();
-            for entry in
-                [&record["sessions"], &record["marks"]["sessions"]].into_iter().filter_map(Value::as_array).flatten()
-            {
-                let id = entry["id"].as_str().unwrap().to_owned();
-                failover.logged_out.extend((entry["why"] == "logout").then(|| id.clone()));
-                failover.known.insert(id);
-            }
-        }
-        failover
     }
 }
