@@ -10,7 +10,7 @@ use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
 use crate::clock;
 use crate::config::Route;
-use crate::session::Login;
+use crate::session::{Denial, Login};
 use crate::store::Write;
 use crate::token::{Id, STAMP_CLAIM};
 
@@ -41,10 +41,18 @@ impl Auth {
         self.remember_handle(token).await?;
         let login = login_of(token, client);
         let leeway = self.config.tokens.leeway.ms();
+        // The write reads the fleet's document before the record, and a loss of data may come between the two. Read
+        // before both, the record either still refuses an ended token, or was lost in time for that document to tell.
+        let (record, policy) = (self.read_record(&token.subject).await?, token.policy.as_deref());
+        if let Err(ended @ Denial::Ended(_)) =
+            record.check(&token.presented, login.device, policy, leeway, clock::now())
+        {
+            return Err(ended.into());
+        }
         let (enrolled, _) = self
             .change(&token.subject, Write::Grant, Via::Adoption, |change| {
                 self.set_aside_unusable(change);
-                change.enrol(&token.presented, &login, token.policy.as_deref(), leeway)
+                change.enrol(&token.presented, &login, policy, leeway)
             })
             .await?;
         Ok(enrolled?)
