@@ -237,3 +237,21 @@ async fn what_a_new_node_adopted_before_an_old_one_told_of_the_loss_is_ended() {
     let _returned = old.start(ADOPTING).await;
     newcomer.comes_to_refuse(&ended, "session_revoked").await;
 }
+
+#[tokio::test]
+async fn no_login_gets_a_token_under_a_key_that_the_store_has_lost() {
+    let site = Site::on(Store::Redis).await;
+    site.redis().ask::<()>("ACL SETUSER default -client|tracking");
+    let gateway = site.start("store.max_staleness = '4s'").await;
+    let lost_key = header_of(&gateway.session("ann").await.access)["kid"].clone();
+    site.redis().ask::<()>("FLUSHALL");
+    eventually("a login works", async || {
+        let reply = gateway.open(json!({ "subject": "bob" })).await;
+        reply.status != 503 && {
+            assert_ne!(header_of(&reply.tokens().access)["kid"], lost_key);
+            true
+        }
+    })
+    .await;
+    assert_eq!(gateway.sessions("bob").await.len(), 1);
+}

@@ -1,6 +1,7 @@
 //! Opening a session: for a login route, the admin API, or a token exchange.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use serde_json::json;
 
@@ -15,7 +16,7 @@ use crate::auth::state::Auth;
 use crate::clock::{self, Millis, SECOND};
 use crate::config::{Dpop, Policy, Scheme};
 use crate::session::{Denial, Event, Link, Login};
-use crate::store::Write;
+use crate::store::{StoreKey, Write};
 use crate::token::{Claims, Id, RESERVED_CLAIMS};
 
 pub struct NewSession<'a> {
@@ -149,6 +150,7 @@ impl Auth {
                 if stateless { Ok(()) } else { change.open(session.clone(), policy) }
             });
             opened.await?.0?;
+            self.confirm_key(subject, session.id, &issued).await?;
         }
         if stateless {
             self.check_stateless_user(subject).await?;
@@ -157,5 +159,20 @@ impl Auth {
             self.report(subject, via, &opened);
         }
         Ok(issued)
+    }
+
+    /// Redis may have lost the generated keys a moment ago. A session that was stored after that, with a token under a
+    /// lost key, could never be used.
+    async fn confirm_key(&self, subject: &str, session: Id, issued: &Issued) -> Result<(), Refusal> {
+        let is_in_redis = self.config.store.is_redis() && self.peers.supplied.signing.is_none();
+        if !is_in_redis || !self.node.store.is_feed_alive_for(&StoreKey::signing_keys()) {
+            return Ok(());
+        }
+        let is_loaded = self.node.generated_keys.load_since(Instant::now()).await.is_ok();
+        if !is_loaded || issued.key.id.as_ref().is_none_or(|id| self.known_key(id).is_some()) {
+            return Ok(());
+        }
+        self.revoke_session(subject, session, Via::Config).await?;
+        Err(Reason::StoreUnavailable.because("the signing keys have just changed; try again"))
     }
 }
