@@ -25,6 +25,7 @@ mod recheck;
 mod reserved_paths;
 mod route;
 mod route_answer;
+mod route_checks;
 mod route_path;
 mod salvage;
 #[cfg(test)]
@@ -61,8 +62,7 @@ pub use recheck::Recheck;
 #[cfg(test)]
 pub use reserved_paths::reserved_paths;
 pub use route::{AuthMode, Route, StepUpRule};
-pub use route_path::parameter_name;
-pub use route_path::path_segments;
+pub use route_path::{parameter_name, path_segments};
 pub use salvage::Salvaged;
 pub use secret::Secret;
 pub use secret_encoding::{SecretEncoding, lenient_base64};

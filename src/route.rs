@@ -8,7 +8,5 @@ mod rate_limit;
 mod shared_limit;
 mod table;
 
-pub use prefix::replace_prefix;
-pub use prefix::split_prefix;
-pub use prefix::upstream_path;
+pub use prefix::{replace_prefix, split_prefix, upstream_path};
 pub use table::{RouteEntry, RouteTable};

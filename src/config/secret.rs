@@ -44,6 +44,11 @@ impl Secret {
         str::from_utf8(&self.bytes).unwrap_or_default()
     }
 
+    /// Whether the config has the value itself, and not the name of a variable or a file.
+    pub fn is_written_in_place(&self) -> bool {
+        self.source.value.is_some()
+    }
+
     /// The bytes that the secret would be under `encoding`, whichever the config names.
     pub fn read_as(&self, encoding: Option<SecretEncoding>) -> Option<Vec<u8>> {
         match encoding {

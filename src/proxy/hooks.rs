@@ -114,9 +114,9 @@ impl ProxyHttp for Proxy {
     ) -> Result<()> {
         if !session.was_upgraded() {
             watchdog::note_upload(body.as_mut(), !end);
-        }
-        if body.as_ref().is_some_and(|chunk| !chunk.is_empty()) {
-            state.check_upload_rate(session.body_bytes_read())?;
+            if body.as_ref().is_some_and(|chunk| !chunk.is_empty()) {
+                state.check_upload_rate(session.body_bytes_read())?;
+            }
         }
         Ok(())
     }

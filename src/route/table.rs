@@ -10,6 +10,7 @@ use http::HeaderMap;
 use super::host::{host_matches, host_name};
 use super::index::RouteIndex;
 use super::path_readings;
+use super::prefix::has_ambiguous_parameter;
 use super::rate_limit::Limiter;
 use crate::auth::{Reason, Refusal};
 use crate::config::{Config, Network, Policy, Route, parameter_name, path_segments};
@@ -120,6 +121,9 @@ impl RouteTable {
         let index = index.ok_or_else(|| Reason::NoRoute.because("no route matches the request"))?;
 
         let chosen = &self.entries[index];
+        if has_ambiguous_parameter(&chosen.route, path) {
+            return Err(ambiguous());
+        }
         let is_safe = |other: Option<usize>| match other {
             Some(other) => other == index || chosen.route.is_as_strict_as(&self.entries[other].route),
             None => false,

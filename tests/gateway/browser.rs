@@ -112,3 +112,13 @@ async fn the_packed_client_works_in_node() {
         .ok()
         .saying("pass 7");
 }
+
+#[tokio::test]
+async fn the_console_lists_suspends_and_ends_users() {
+    let (_turn, site, user) = (BROWSER.lock().await, Site::new().await, "<img src=x>/?#");
+    let gateway = site.start("").await;
+    let ann = gateway.session("ann").await.access;
+    gateway.session(user).await;
+    run(node("browser-operator.js", &[&format!("http://{}", gateway.admin_address), ADMIN_TOKEN, user])).await.ok();
+    gateway.api(&ann).await.refused(401, "session_revoked");
+}

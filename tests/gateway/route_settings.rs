@@ -76,16 +76,23 @@ async fn a_prefix_is_rewritten_or_redirected_and_never_to_another_site() {
     let site = Site::new().await;
     let routes = "routes = [
         { path = '/old/{id}', upstream = 'app', auth = 'none', rewrite = '/v2/items/{id}' },
+        { path = '/go/{id}', auth = 'none', redirect.to = '/{id}/home?from=go' },
+        { path = '/start', exact = true, upstream = 'app', auth = 'none', rewrite = '/index.html' },
         { path = '/moved', auth = 'none', redirect = { to = '/', status = 308 } },
         { path = '/docs', auth = 'none', redirect.to = 'https://docs.example.com/en' },
         { path = '/robots.txt', auth = 'none', respond.body = 'Disallow: /' },
-        { path = '/members', respond.body = 'welcome' },
+        { path = '/', respond.body = 'welcome' },
     ]";
     let gateway = site.start(routes).await;
     for (target, uri) in [("/old/a%20b", "/v2/items/a%20b"), ("/old/7/parts/?q=1", "/v2/items/7/parts/?q=1")] {
         assert_eq!(raw_get(&gateway, target).await.ok().field("uri"), uri);
     }
+    assert_eq!(raw_get(&gateway, "/start/").await.ok().field("uri"), "/index.html");
+    for target in ["/old/7%2Fkeys%3F", "/old/7\\keys", "/old//x", "/old/;/x", "/go/\\evil.example"] {
+        assert!(raw_get(&gateway, target).await.status == 400, "{target}");
+    }
     let redirects = [
+        ("/go/7/x?q=1", 302, "/7/home?from=go"),
         ("/moved", 308, "/"),
         ("/moved//evil.example/x?q=1", 308, "/evil.example/x?q=1"),
         ("/moved/\\evil.example", 308, "/evil.example"),
@@ -188,4 +195,36 @@ async fn series_appear_with_their_first_request_and_leave_with_their_route() {
     site.reload(&gateway, "").await;
     let metrics = gateway.health("/metrics").await.text;
     assert!(!metrics.contains("/r499") && !metrics.contains("spare"), "{metrics}");
+}
+
+#[tokio::test]
+async fn a_configured_secret_reaches_nobody_who_has_not_passed() {
+    let site = Site::new().await;
+    site.write("key", "the-key");
+    let edits = "{ set = { X-Key = { file = 'key' }, Set-Cookie = 'member=1' } }";
+    let route =
+        format!("routes = [{{ path = '/', upstream = 'app', request_headers = {edits}, response_headers = {edits} }}]");
+    let gateway = site.start(&route).await;
+    let token = gateway.session("ann").await.access;
+    assert_eq!(gateway.api(&token).await.ok().header("x-key"), "the-key");
+    let preflight = gateway
+        .call("OPTIONS", "/asked")
+        .header("origin", "https://a.example")
+        .header("access-control-request-method", "GET");
+    for reply in
+        [gateway.get("/").await.is(401), preflight.await.ok(), gateway.call("TRACE", "/").bearer(&token).await.is(405)]
+    {
+        assert!(reply.all("x-key").is_empty() && reply.all("set-cookie").is_empty());
+    }
+    assert!(!site.app.seen("/asked")[0].headers.contains_key("x-key"));
+}
+
+#[tokio::test]
+async fn a_body_limit_does_not_count_a_sockets_messages() {
+    let site = Site::new().await;
+    let gateway = site.start("routes = [{ path = '/', upstream = 'app', max_body = '8B' }]").await;
+    let mut socket = socket(&gateway, &gateway.session("ann").await.access).await;
+    for _ in 0..5 {
+        echo(&mut socket).await;
+    }
 }

@@ -381,8 +381,10 @@ async fn a_post_goes_again_only_if_an_http2_upstream_says_that_it_did_not_run() 
         (|stream| frame(3, 0, stream, &[0, 0, 0, 2]), 502, 1),
         (|stream| frame(7, 0, 0, &[stream.to_be_bytes(), [0; 4]].concat()), 502, 1),
     ];
-    for (reject, status, times) in rejections {
-        let (rig, listener) = Rig::listening("upstreams.app.protocol = 'http2'").await;
+    let relay = "routes = [{ path = '/', upstream = 'app', auth = 'none', refresh_relay = true }]";
+    let relayed = rejections[..3].iter().map(|rejection| (*rejection, relay));
+    for ((reject, status, times), routes) in rejections.into_iter().map(|rejection| (rejection, "")).chain(relayed) {
+        let (rig, listener) = Rig::listening(&format!("upstreams.app.protocol = 'http2'\n{routes}")).await;
         let bodies = Arc::new(Mutex::new(Vec::new()));
         let noted = bodies.clone();
         let serve = async move |mut socket: TcpStream| -> std::io::Result<()> {

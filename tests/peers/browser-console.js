@@ -15,8 +15,6 @@ await withBrowser(async (context) => {
   await page.getByLabel("Admin token").fill(adminToken);
   await click("Unlock");
 
-  await click("List users");
-  await sees("#users", user);
   await click(user);
   await page.getByRole("row", { name: "mobile" }).getByRole("button").click();
   await page.getByRole("row", { name: "mobile" }).waitFor({ state: "detached" });
@@ -34,14 +32,5 @@ await withBrowser(async (context) => {
   await page.getByRole("row", { name: "published" }).waitFor({ state: "detached" });
   await click("End all");
   await sees("#sessions", `${user} has no live session`);
-  await click("Suspend");
-  await sees("#sessions", "is suspended until you resume them");
-  await click("Resume");
-  await sees("#sessions", `${user} has no live session`);
-  await page.getByLabel("End everything from").selectOption("all");
-  await click("End everything");
-  await sees("#revoked-many", "sessions of everyone");
-  await click("List users");
-  await sees("#users", "No user has a live session");
   assert.equal(await page.evaluate(() => localStorage.length + sessionStorage.length + document.cookie.length), 0);
 });

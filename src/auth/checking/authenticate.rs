@@ -1,4 +1,4 @@
-//! A request's token against the user's record. For a token seen before, this is two local look-ups.
+//! A request's token against the user's record. For a token seen before, this needs only local look-ups.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;

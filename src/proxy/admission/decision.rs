@@ -86,6 +86,9 @@ pub async fn admit(
         identify(&state.incoming(request), entry, &state.source).await.map_err(|refusal| challenge(refusal, state))?;
     authorise(state.caller.as_ref(), entry, &active.auth).await.map_err(|refusal| challenge(refusal, state))?;
 
+    if request.method == http::Method::TRACE && !entry.route.request_headers.set.is_empty() {
+        return Err(Reason::MethodNotAllowed.because("TRACE would show the headers that this route sets"));
+    }
     entry.check_body_size(declared_length(session).unwrap_or_default())?;
     if let Some(reply) = route_answer(&entry.route, &request.uri) {
         return Ok(Admission::Reply(Box::new(reply)));

@@ -18,7 +18,10 @@ use crate::proxy::request_source::host_of;
 use crate::proxy::request_state::RequestState;
 use crate::proxy::response::head::is_private_header;
 use crate::proxy::rewriting::request_head::rewrite_request;
-use crate::upstream::{Attempt, AttemptFailure, BufferedReply, Group, SingleCall, Slot, is_overload, may_retry};
+use crate::upstream::{
+    Attempt, AttemptFailure, BufferedReply, Group, MAX_ATTEMPTS, SingleCall, Slot, is_overload, is_turned_away,
+    may_retry,
+};
 
 /// RFC 9110 section 7.6.1, and the framing, which is set anew.
 const HOP_BY_HOP: [&str; 10] = [
@@ -63,7 +66,18 @@ impl BufferedCall {
         })
     }
 
+    /// For a request whose whole body has been read, and so can go again if an HTTP/2 server turns it away.
     pub async fn run(&self) -> Result<BufferedReply> {
+        for _ in 1..MAX_ATTEMPTS {
+            match self.run_once().await {
+                Err(error) if is_turned_away(&error) => *self.slot.lock() = None,
+                outcome => return outcome,
+            }
+        }
+        self.run_once().await
+    }
+
+    async fn run_once(&self) -> Result<BufferedReply> {
         self.finish(self.start().await?).await
     }
 

@@ -130,8 +130,10 @@ impl AppReply {
     }
 
     fn forbid_caching(&mut self) {
-        if let Self::Whole(reply) = self {
-            reply.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        let no_store = HeaderValue::from_static("no-store");
+        match self {
+            Self::Whole(reply) => drop(reply.headers_mut().insert(CACHE_CONTROL, no_store)),
+            Self::Large(reply) => drop(reply.head.insert_header(CACHE_CONTROL, no_store)),
         }
     }
 }
@@ -143,8 +145,10 @@ async fn ask(
     state: &RequestState,
 ) -> Result<AppReply, Refusal> {
     let failed = |error: Box<Error>| upstream_refusal(&error, call, state.request_id());
-    let mut upstream = call.start().await.map_err(failed)?;
-    if !body.is_whole {
+    let reply = if body.is_whole {
+        call.run().await
+    } else {
+        let mut upstream = call.start().await.map_err(failed)?;
         let patience = state.active.auth.config.limits.client_idle.duration();
         let mut received = body.bytes.len();
         loop {
@@ -159,8 +163,9 @@ async fn ask(
                 break;
             }
         }
-    }
-    let reply = call.finish(upstream).await.map_err(failed)?;
+        call.finish(upstream).await
+    };
+    let reply = reply.map_err(failed)?;
     Ok(if reply.rest.is_some() { AppReply::Large(Box::new(reply)) } else { AppReply::Whole(to_reply(reply)) })
 }
 

@@ -137,7 +137,7 @@ async fn finish(
         issued => issued,
     };
     if let Some(entry) = state.entry() {
-        edit_headers(header, &entry.route.response_headers, state.refused.is_some());
+        edit_headers(header, &entry.route.response_headers, state.refused.is_some() || state.is_open_preflight);
     }
     // Names and values are typed already, so these inserts cannot fail.
     let _ = header.insert_header("X-Request-Id", state.id.clone());
@@ -156,7 +156,8 @@ async fn finish(
     }
 }
 
-/// No setting makes a `no-store` response cacheable, or changes how a refusal is read.
+/// No setting makes a `no-store` response cacheable, changes how a refusal is read, or gives a refused client a secret
+/// or a cookie.
 fn edit_headers(header: &mut ResponseHeader, edits: &HeaderEdits, is_refusal: bool) {
     if edits.is_empty() {
         return;
@@ -173,6 +174,9 @@ fn edit_headers(header: &mut ResponseHeader, edits: &HeaderEdits, is_refusal: bo
         header.remove_header(name.as_str());
     }
     for (name, value) in edits.set.iter().filter(|(name, _)| may_edit(name)) {
+        if is_refusal && (!value.is_written_in_place() || name.eq_ignore_ascii_case("set-cookie")) {
+            continue;
+        }
         let _ = header.insert_header(name.clone(), value.bytes());
     }
 }

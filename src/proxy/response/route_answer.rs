@@ -29,16 +29,14 @@ pub fn route_answer(route: &Route, uri: &Uri) -> Option<Reply> {
 }
 
 fn location(route: &Route, to: &str, uri: &Uri) -> String {
-    if to.contains(['?', '#']) {
-        return replace_prefix(route, split_prefix(route, uri.path()).0, to);
-    }
-    let path = if route.exact { split_prefix(route, uri.path()).0 } else { uri.path() };
+    let is_complete = to.contains(['?', '#']);
+    let path = if is_complete { split_prefix(route, uri.path()).0 } else { uri.path() };
     let mut location = replace_prefix(route, path, to);
     // Browsers read `//host` and `/\host` as another site.
     if to.starts_with('/') {
         location = format!("/{}", location.trim_start_matches(['/', '\\']));
     }
-    match uri.query() {
+    match uri.query().filter(|_| !is_complete) {
         Some(query) => format!("{location}?{query}"),
         None => location,
     }

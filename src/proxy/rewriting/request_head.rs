@@ -176,7 +176,8 @@ impl<'a> Rewrite<'a> {
         if let HeaderEdit::Replace(value) = &self.subprotocols {
             fixed("Sec-WebSocket-Protocol", value);
         }
-        for (name, value) in self.configured.iter().flat_map(|edits| &edits.set) {
+        // A preflight has passed no check, so it must not arrive with the route's credentials.
+        for (name, value) in self.configured.iter().filter(|_| !state.is_open_preflight).flat_map(|edits| &edits.set) {
             add(&Bytes::copy_from_slice(name.as_bytes()), value.bytes());
         }
         let Some(caller) = &state.caller else { return };
