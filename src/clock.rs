@@ -28,3 +28,9 @@ pub fn rfc3339(time: Millis) -> String {
     const LAST: Millis = 253_402_300_799 * SECOND;
     humantime::format_rfc3339_seconds(UNIX_EPOCH + duration(time.min(LAST))).to_string()
 }
+
+/// For a trace, whose spans need finer times than a session does.
+#[allow(clippy::disallowed_methods)]
+pub fn precise_now() -> SystemTime {
+    SystemTime::now()
+}

@@ -1,7 +1,7 @@
 //! The span of a finished request. Of what the client wrote it holds only the path, as the access log has it.
 
 use std::net::{IpAddr, SocketAddr};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use http::Method;
 use opentelemetry::trace::{SpanContext, SpanKind, Status, TraceState};
@@ -40,7 +40,7 @@ impl RequestSpan<'_> {
 
     fn data(&self, own: TraceParent, parent: Option<TraceParent>) -> SpanData {
         let method = METHODS.into_iter().find(|known| *known == self.method.as_str());
-        let end_time = SystemTime::now();
+        let end_time = crate::clock::precise_now();
         SpanData {
             span_context: SpanContext::new(own.trace, own.span, TraceFlags::SAMPLED, false, TraceState::NONE),
             parent_span_id: parent.map_or(SpanId::INVALID, |parent| parent.span),
