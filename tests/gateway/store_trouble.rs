@@ -255,3 +255,18 @@ async fn no_login_gets_a_token_under_a_key_that_the_store_has_lost() {
     .await;
     assert_eq!(gateway.sessions("bob").await.len(), 1);
 }
+
+#[tokio::test]
+async fn a_session_whose_key_was_lost_is_not_listed_beside_its_successor() {
+    let site = Site::on(Store::Redis).await;
+    let gateway = site.start("").await;
+    let lost = gateway.session("ann").await.access;
+    site.redis().ask::<()>("DEL tokenward:keys");
+    gateway.comes_to_refuse(&lost, "token_invalid").await;
+    gateway.until_ready().await;
+    let next = gateway.session("ann").await.session;
+    assert_eq!(
+        gateway.sessions("ann").await.iter().map(|session| &session["session_id"]).collect::<Vec<_>>(),
+        [&json!(next)]
+    );
+}

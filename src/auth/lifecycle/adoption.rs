@@ -42,12 +42,12 @@ impl Auth {
         let login = login_of(token, client);
         let leeway = self.config.tokens.leeway.ms();
         // The write reads the fleet's document before the record, and a loss of data may come between the two. Read
-        // before both, the record either still refuses an ended token, or was lost in time for that document to tell.
+        // before both, the record either still knows the token, or was lost in time for that document to tell.
         let (record, policy) = (self.read_record(&token.subject).await?, token.policy.as_deref());
-        if let Err(ended @ Denial::Ended(_)) =
-            record.check(&token.presented, login.device, policy, leeway, clock::now())
-        {
-            return Err(ended.into());
+        match record.check(&token.presented, login.device, policy, leeway, clock::now()) {
+            Err(ended @ Denial::Ended(_)) => return Err(ended.into()),
+            Ok(pass) if pass.session.is_some() => return Ok(()),
+            _ => {}
         }
         let (enrolled, _) = self
             .change(&token.subject, Write::Grant, Via::Adoption, |change| {

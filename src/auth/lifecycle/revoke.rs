@@ -97,7 +97,19 @@ impl Auth {
 
     pub async fn sessions(&self, subject: &str) -> Result<Vec<Session>, Refusal> {
         let record = self.read_record(subject).await?;
-        Ok(record.live_sessions(clock::now()).filter(|session| !self.has_lost_issuer(session)).cloned().collect())
+        let (now, mut usable) = (clock::now(), Vec::new());
+        for session in record.live_sessions(now).filter(|session| !self.has_lost_issuer(session)) {
+            // A session whose signing key is gone can never be used again, and holds no place.
+            let key = self.config.policies.get(&session.policy).and_then(|policy| session.needed_key(policy, now));
+            let has_lost_key = match key {
+                Some(key) => self.own_key(key).await.is_err_and(|refusal| !refusal.is_outage()),
+                None => false,
+            };
+            if !has_lost_key {
+                usable.push(session.clone());
+            }
+        }
+        Ok(usable)
     }
 
     /// `None` if no foreign token is accepted anyway.
