@@ -159,7 +159,8 @@ class Rig:
             return f"store.url = 'redis://127.0.0.1:{self.redis().port}'"
         return f"server.data_dir = 'data-{self.free_port()}'"
 
-    def gateway(self, algorithm: str, store: str) -> Gateway:
+    def gateway(self, algorithm: str, store: str, more_routes: int = 0) -> Gateway:
+        more = "".join(f"{{ path = '/service/r{number}', upstream = 'app' }}, " for number in range(more_routes))
         port, admin, metrics = self.free_port(), self.free_port(), self.free_port()
         key = f"secret = '{SECRET}'" if algorithm == "HS256" else f"private_key = {{ file = '{algorithm}.key' }}"
         config = f"""{store}
@@ -173,7 +174,7 @@ class Rig:
             policies.dual = {{ scheme = 'dual', max_refreshes_per_minute = 1000 }}
             upstreams.app.servers = ['127.0.0.1:{self.upstream.port}']
             upstreams.sockets.servers = ['127.0.0.1:{self.socket_port}']
-            routes = [{{ path = '/', upstream = 'app' }}, {{ path = '/socket', upstream = 'sockets' }}]"""
+            routes = [{more}{{ path = '/', upstream = 'app' }}, {{ path = '/socket', upstream = 'sockets' }}]"""
         server = self.start(
             PROXY_CORE, port, BUILD / "tokenward", "serve", "--config", self.write(f"{port}.toml", config)
         )

@@ -85,6 +85,17 @@ def posts(rig: Rig) -> None:
     )
 
 
+def routes(rig: Rig) -> None:
+    (few, tokens), rounds = warmed(rig, "HS256", "Redis"), Rounds()
+    contenders = {"few": few, "many": rig.gateway("HS256", few.store, 4998)}
+    load("once", contenders["many"].port, tokens)
+    for _, (name, server) in itertools.product(range(3 * ROUNDS), contenders.items()):
+        rounds.add(name, wrk(server, tokens, 1))
+    cpu = [spread(rounds.values(name, "cpu_us")) for name in contenders]
+    headings = ["2 routes, µs", "5,000 routes, µs", "Ratio"]
+    table("Many routes, HS256 on Redis", headings, [[*cpu, rounds.ratio("many", "few")]])
+
+
 def cold(rig: Rig) -> None:
     rows = []
     for algorithm, store in itertools.product([name for name in ALGORITHMS if name != "HS256"], STORES):
@@ -247,7 +258,8 @@ def sockets(rig: Rig) -> None:
 
 def main() -> None:
     cases = {
-        case.__name__: case for case in [warm, posts, cold, renewals, refreshes, replica, revocation, scale, sockets]
+        case.__name__: case
+        for case in [warm, posts, routes, cold, renewals, refreshes, replica, revocation, scale, sockets]
     }
     with tempfile.TemporaryDirectory(dir=ROOT / "target") as folder:
         rig = Rig(pathlib.Path(folder))
