@@ -54,9 +54,9 @@ bench: build-tools
 chaos: export CHAOS_OPERATIONS ?= 250000
 chaos: export CHAOS_FAULTS ?= 50
 chaos: export CHAOS_USERS ?= 24
-chaos: build-tools
+chaos: build
 	@.ci/need redis-server
-	cargo test --locked --test gateway chaos::fault_run -- --nocapture --test-threads 1
+	TESTED_BINARY=$(CURDIR)/target/release/tokenward cargo test --locked --test gateway chaos::fault_run -- --nocapture --test-threads 1
 
 # Without a sanitizer this runs on stable Rust; the crate has no unsafe code for one to watch.
 fuzz: build-tools

@@ -98,7 +98,7 @@ async fn a_template_for_an_issuer_is_named_and_init_puts_the_tenant_in_its_place
     site.run(&["check", "--connect"]).await.failed().saying("{tenantid}");
 
     site.write("token", of_tenant("ours"));
-    let script = format!("{} init --config new.toml --discovery-url {url} < token", env!("CARGO_BIN_EXE_tokenward"));
+    let script = format!("{} init --config new.toml --discovery-url {url} < token", binary());
     let mut from_input = command("sh", &["-c", &script]);
     from_input.current_dir(site.folder());
     run(from_input).await.ok();

@@ -174,7 +174,7 @@ async fn max_in_flight_counts_through_a_reload_and_leaves_open_streams_out() {
 }
 
 async fn start_with_256_files(site: &Site, config: &str) -> Gateway {
-    site.start_with(command("prlimit", &["--nofile=256:256", env!("CARGO_BIN_EXE_tokenward")]), config).await
+    site.start_with(command("prlimit", &["--nofile=256:256", &binary()]), config).await
 }
 
 #[tokio::test]

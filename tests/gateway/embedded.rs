@@ -49,7 +49,7 @@ async fn a_disk_that_takes_no_more_is_a_503_and_what_was_stored_still_serves() {
     let site = Site::new().await;
     site.configure("policies.default.scheme = 'dual'");
     // A limit on file size fails writes as a full disk does, and needs no mount.
-    let mut limited = command("bash", &["-c", "ulimit -f 300; exec \"$0\" serve", env!("CARGO_BIN_EXE_tokenward")]);
+    let mut limited = command("bash", &["-c", "ulimit -f 300; exec \"$0\" serve", &binary()]);
     limited.current_dir(site.folder());
     let gateway = Gateway::listening(Program::start(limited)).await;
     let mut stored = Vec::new();

@@ -17,7 +17,7 @@ pub use self::redis::{Cluster, Redis, Sentinels, Server, free_port};
 pub use client::{Call, H2, Reply, raw, read_to_close};
 pub use gateway::{ADMIN_TOKEN, Gateway, Tokens};
 pub use link::{Link, Mode};
-pub use program::{Output, Program, command, nginx, node, python, repository, run, tokenward};
+pub use program::{Output, Program, binary, command, nginx, node, python, repository, run, tokenward};
 pub use service::{Service, Stub};
 pub use site::{Site, Store, config_in, merge};
 pub use socket::{echo, ends, socket, try_socket};

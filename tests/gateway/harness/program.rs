@@ -23,8 +23,13 @@ pub fn command(program: impl AsRef<std::ffi::OsStr>, arguments: &[&str]) -> Comm
     command
 }
 
+/// The gateway under test. `TESTED_BINARY` names another build than Cargo's, such as an optimised one.
+pub fn binary() -> String {
+    std::env::var("TESTED_BINARY").unwrap_or_else(|_| env!("CARGO_BIN_EXE_tokenward").to_owned())
+}
+
 pub fn tokenward(folder: &Path, arguments: &[&str]) -> Command {
-    let mut command = command(env!("CARGO_BIN_EXE_tokenward"), arguments);
+    let mut command = command(binary(), arguments);
     command.current_dir(folder).env_remove("TOKENWARD_ADMIN_TOKEN");
     command
 }
