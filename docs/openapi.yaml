@@ -88,6 +88,80 @@ paths:
       summary: End one of the caller's sessions
       parameters: [&id { name: id, in: path, required: true, schema: { type: string } }]
       responses: *done
+  /auth/sign-in:
+    get:
+      summary: Send a browser to its provider. This and the next three paths exist while an issuer has a client_id
+      security: []
+      parameters:
+        - &rd { name: rd, in: query, description: The page to go on to, schema: { type: string } }
+        - { name: issuer, in: query, schema: { type: string } }
+      responses:
+        "302": { description: To the provider }
+        "400": &page { description: A page for a person, content: { text/html: {} } }
+        "503": *page
+        default: *refused
+  /auth/callback:
+    get:
+      summary: Receive the provider's answer, and set the session cookie
+      security: []
+      parameters:
+        - { name: state, in: query, required: true, schema: { type: string } }
+        - { name: code, in: query, schema: { type: string } }
+        - { name: iss, in: query, schema: { type: string } }
+        - { name: error, in: query, schema: { type: string } }
+      responses:
+        "302": { description: "To the page that was asked for, or to the provider again" }
+        "200": *page
+        "400": *page
+        "403": *page
+        "503": *page
+  /auth/sign-out:
+    get: &sign-out
+      summary: End the session here and at the provider
+      parameters: [*rd]
+      responses:
+        "302": { description: To the provider's end_session_endpoint }
+        "200": *page
+        "403": *page
+        "503": *page
+    post: *sign-out
+  /auth/me:
+    get:
+      summary: Say who the caller is
+      responses:
+        "200":
+          description: The user
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [subject, claims]
+                properties:
+                  subject: { type: string }
+                  issuer: { type: [string, "null"] }
+                  session_id: { type: [string, "null"] }
+                  device_type: { type: [string, "null"] }
+                  claims: { type: object }
+        default: *refused
+  /auth/device/register:
+    post:
+      summary: Bind a session to a browser's key. This and the next path exist while a policy has device_bound
+      security: []
+      parameters: [&proof { name: Secure-Session-Response, in: header, schema: { type: string } }]
+      responses:
+        "200": &instructions
+          description: The session instructions of Device Bound Session Credentials, with the next cookie
+          content: { application/json: { schema: { type: object, required: [session_identifier] } } }
+        default: *refused
+  /auth/device/refresh:
+    post:
+      summary: Trade a proof by that key for the next cookie
+      security: []
+      parameters: [*proof, { name: Sec-Secure-Session-Id, in: header, required: true, schema: { type: string } }]
+      responses:
+        "200": *instructions
+        "403": { description: Sign the challenge in Secure-Session-Challenge }
+        default: *refused
   /auth/step-up/start:
     post:
       summary: Have a one-time code sent
@@ -366,6 +440,8 @@ components:
         policy: { type: string }
         device_type: { type: string }
         adopted: { type: boolean }
+        signed_in: { type: boolean, description: It began with a browser's sign-in at `issuer` }
+        device_bound: { type: boolean }
         issuer: { type: [string, "null"], description: The issuer whose token began the session }
         current: { type: boolean, description: Only at /auth/sessions }
         logged_in_at: &time { type: string, format: date-time }

@@ -1,4 +1,4 @@
-//! Joins tokens, session rules, the store and issuers: authenticate, log in, renew, refresh, revoke, step up.
+//! Joins tokens, session rules, the store and issuers: authenticate, log in, sign in, renew, refresh, revoke, step up.
 
 mod active_sessions;
 mod checking;
@@ -7,9 +7,11 @@ mod node;
 mod observation;
 mod peers;
 mod refusal;
+mod sign_in;
 mod signing_keys;
 mod state;
 mod store_watch;
+mod under_way;
 
 pub use checking::acceptance::check_claims;
 pub use checking::advice::{Advice, advice_on_claims, audiences_of};
@@ -20,6 +22,7 @@ pub use checking::identity::Identity;
 pub use checking::inspect::TokenStatus;
 pub use checking::provider_claims::check_subject;
 pub use lifecycle::config_change::SessionTerms;
+pub use lifecycle::device_binding::{BoundCookie, DeviceRefresh};
 pub use lifecycle::login::NewSession;
 pub use lifecycle::revoke::LogoutScope;
 pub use lifecycle::successor::Issued;
@@ -29,6 +32,8 @@ pub use observation::message::{Message, Place};
 pub use observation::observed::Observed;
 pub use peers::Peers;
 pub use refusal::{Reason, Refusal};
+pub use sign_in::callback::{Callback, SignIn};
+pub use sign_in::flow::{Errand, FLOW_LIFE, Flow};
 pub use signing_keys::copy::KeysToCopy;
 pub use signing_keys::error::GeneratedKeysError;
 pub use state::Auth;

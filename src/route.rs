@@ -8,5 +8,6 @@ mod rate_limit;
 mod shared_limit;
 mod table;
 
+pub use host::{host_matches, host_name};
 pub use prefix::{replace_prefix, split_prefix, upstream_path};
 pub use table::{RouteEntry, RouteTable};

@@ -8,6 +8,7 @@ mod change;
 mod check;
 mod codes;
 mod denial;
+mod device_binding;
 mod device_policy;
 mod event;
 mod fleet;
@@ -20,11 +21,13 @@ mod marks;
 mod merge;
 mod observation;
 mod presented;
+mod provider_login;
 mod recheck;
 mod recheck_schedule;
 mod record;
 mod revocation;
 mod rotation;
+mod sign_in;
 mod step_up;
 mod suspension;
 mod window;
@@ -40,12 +43,16 @@ pub use lifetimes::Activity;
 pub use login::Login;
 pub use observation::UnknownRefresh;
 pub use presented::{ForeignLogin, Link, MARK_MARGIN, Origin, Presented};
+pub use provider_login::ProviderLogin;
 pub use recheck::Approval;
 pub use recheck_schedule::RecheckDue;
 pub use record::{Record, Session};
 pub use revocation::{ForeignCutoff, Spared};
 pub use rotation::Refresh;
+pub use sign_in::{Refreshed, Return};
 
+#[cfg(test)]
+mod browser_tests;
 #[cfg(test)]
 mod issuer_model;
 #[cfg(test)]

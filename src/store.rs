@@ -24,7 +24,7 @@ pub use document::decode_body;
 pub use error::StoreError;
 pub use fleet_copies::{FleetCopies, KnownFleet};
 pub use key::StoreKey;
-pub use lease::{Leases, pause_before_retry};
+pub use lease::{LEASE_PATIENCE, Leases, pause_before_retry};
 pub use sqlite::file::sqlite_file;
 
 #[cfg(test)]

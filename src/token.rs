@@ -3,6 +3,7 @@
 mod access_token;
 mod aws_lc;
 mod claims;
+mod device_proof;
 mod dpop;
 mod encoding;
 mod error;
@@ -19,11 +20,13 @@ mod scope;
 mod seal;
 mod signer;
 mod times;
+mod user_claims;
 mod verifying_key;
 
 pub use access_token::{LOGIN_CLAIMS, RESERVED_CLAIMS, STAMP_CLAIM, Stamp, gateway_payload, same_key_payload};
 pub use aws_lc::generate_key;
 pub use claims::Claims;
+pub use device_proof::{DeviceKey, DeviceProof};
 pub use dpop::{PROOF_WINDOW, Proof};
 pub use encoding::{base64url, from_base64url, header_text};
 pub use error::{KeyError, TokenError};
@@ -37,4 +40,5 @@ pub use scope::SCOPE_LIMIT_CLAIM;
 pub use seal::SealingKey;
 pub use signer::Signer;
 pub use times::Times;
+pub use user_claims::{AUTHENTICATION_CLAIMS, describes_user};
 pub use verifying_key::VerifyingKey;

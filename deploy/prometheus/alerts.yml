@@ -42,6 +42,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: Over a tenth of rechecks get no answer, so sessions are not renewed. The log has the cause.
+      - alert: TokenwardSignInFailing
+        expr: sum by (issuer) (rate(tokenward_sign_ins_total{outcome="error"}[5m])) / sum by (issuer) (rate(tokenward_sign_ins_total[5m])) > 0.5
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: Most sign-ins at {{ $labels.issuer }} fail with an outage. The log has the cause.
       - alert: TokenwardKeySetFailing
         expr: sum by (instance, issuer) (increase(tokenward_key_set_fetches_total{outcome="error"}[5m])) > 0
         for: 15m

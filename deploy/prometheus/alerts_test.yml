@@ -116,3 +116,15 @@ tests:
           - exp_labels: { severity: critical, kind: audit }
             exp_annotations:
               summary: Audit lines were lost, because standard output is not read or cannot be written.
+  - interval: 1m
+    input_series:
+      - { series: 'tokenward_sign_ins_total{issuer="company",outcome="ok"}', values: 0+10x10 100x10 }
+      - { series: 'tokenward_sign_ins_total{issuer="company",outcome="error"}', values: 0x10 10+10x10 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: TokenwardSignInFailing, exp_alerts: [] }
+      - eval_time: 18m
+        alertname: TokenwardSignInFailing
+        exp_alerts:
+          - exp_labels: { severity: critical, issuer: company }
+            exp_annotations:
+              summary: Most sign-ins at company fail with an outage. The log has the cause.

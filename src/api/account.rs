@@ -1,6 +1,7 @@
-//! What a user does with an access token: renew, log out, see and end devices, and step up.
+//! What a user does with an access token: renew, log out, see who they are, see and end devices, and step up.
 
 use http::StatusCode;
+use serde::Serialize;
 use serde_json::json;
 
 use super::carriers::Carrier;
@@ -9,6 +10,7 @@ use super::incoming::Incoming;
 use super::reply::{self, Reply};
 use super::views::{session_view, token_reply};
 use crate::auth::{Auth, LogoutScope, Purpose, Reason, Refusal, Via};
+use crate::token::{AUTHENTICATION_CLAIMS, Claims, Id, describes_user};
 
 pub async fn renew(incoming: &Incoming<'_>) -> Result<Reply, Refusal> {
     let auth = incoming.auth;
@@ -43,6 +45,32 @@ pub async fn logout(incoming: &Incoming<'_>, scope: Option<&str>, request_id: &s
         clear_cookies(&auth.config, reply.headers_mut());
     }
     Ok(reply)
+}
+
+/// Who the caller is, for a page that cannot read its own cookie.
+pub async fn me(incoming: &Incoming<'_>) -> Result<Reply, Refusal> {
+    let identity = incoming.authenticate(Purpose::default()).await?.identity;
+    let mut claims = identity.claims().clone();
+    claims.keep_only(|name| describes_user(name) || name == "sub" || AUTHENTICATION_CLAIMS.contains(&name));
+    let session = identity.session.as_ref();
+    let view = Me {
+        subject: &identity.token.subject,
+        issuer: identity.token.issuer(),
+        session_id: session.map(|session| session.id),
+        device_type: session.map(|session| session.device_type.as_str()),
+        claims,
+    };
+    Ok(reply::json(StatusCode::OK, &view))
+}
+
+/// Not a `json!` value, which would round a large number in a claim.
+#[derive(Serialize)]
+struct Me<'a> {
+    subject: &'a str,
+    issuer: Option<&'a str>,
+    session_id: Option<Id>,
+    device_type: Option<&'a str>,
+    claims: Claims,
 }
 
 pub async fn sessions(incoming: &Incoming<'_>) -> Result<Reply, Refusal> {

@@ -8,7 +8,7 @@ use http::header::{AUTHORIZATION, ORIGIN, UPGRADE};
 
 use super::carriers::{Carrier, Credentials, query_token, split_scheme, subprotocol_token};
 use super::cookies::cookie_values;
-use crate::auth::{Auth, Client, Identity, ProofRequest, Purpose, Reason, Refusal};
+use crate::auth::{Auth, Client, Identity, Issued, ProofRequest, Purpose, Reason, Refusal};
 use crate::config::{Policy, Route, Transport};
 use crate::token::Id;
 
@@ -34,6 +34,8 @@ pub struct Caller {
     pub token: Option<String>,
     /// What stands before the token in the upstream's `Authorization`. `None` if the client's own header is kept.
     pub upstream_scheme: Option<Cow<'static, str>>,
+    /// Takes the token's place in the upstream's `Authorization`, on a route with `pass_provider_token`.
+    pub provider_token: Option<String>,
 }
 
 impl<'a> Incoming<'a> {
@@ -61,7 +63,13 @@ impl<'a> Incoming<'a> {
         let scheme =
             if scheme.eq_ignore_ascii_case("Bearer") { Cow::Borrowed("Bearer") } else { scheme.to_owned().into() };
         let is_kept = purpose.route.is_some_and(|route| self.keeps_authorization(route));
-        Ok(Caller { identity, carrier, token, upstream_scheme: Some(scheme).filter(|_| !is_kept) })
+        Ok(Caller {
+            identity,
+            carrier,
+            token,
+            upstream_scheme: Some(scheme).filter(|_| !is_kept),
+            provider_token: None,
+        })
     }
 
     /// A token in a place that only this route allows. One in a header goes first.
@@ -100,7 +108,13 @@ impl<'a> Incoming<'a> {
             return attempt(token, carrier, Client { dpop_scheme: carrier == Carrier::Dpop, ..self.client() }).await;
         }
         let name = self.auth.config.cookies.as_ref().map(|cookies| cookies.name.as_str());
-        let missing = Reason::TokenMissing.because("the request carries no token");
+        let missing = match self.header("secure-session-skipped") {
+            // The browser has a bound session, and could not get its next cookie.
+            Some(_) if self.auth.config.browser.binds_devices => {
+                Reason::RecheckUnavailable.because("the browser could not renew its device-bound session; try again")
+            }
+            _ => Reason::TokenMissing.because("the request carries no token"),
+        };
         Box::pin(self.with_cookie(name, missing, |token| attempt(token, Carrier::Cookie, self.client()))).await
     }
 
@@ -118,17 +132,31 @@ impl<'a> Incoming<'a> {
         if tokens.len() > 1 {
             self.check_one_user(&tokens).await?;
         }
-        let mut refusal = missing;
+        let mut refusal = None::<Refusal>;
         for token in tokens {
             self.check_same_site()?;
             match attempt(token).await {
                 Ok(done) => return Ok(done),
                 // An outage on any of them means that a 401 could be a false logout.
-                Err(_) if refusal.is_outage() => {}
-                Err(latest) => refusal = latest,
+                Err(_) if refusal.as_ref().is_some_and(Refusal::is_outage) => {}
+                Err(latest) => refusal = Some(latest),
             }
         }
-        Err(refusal)
+        Err(refusal.unwrap_or(missing))
+    }
+
+    pub(super) fn session_cookies(&self) -> impl Iterator<Item = &'a str> {
+        let (headers, cookies) = (self.headers, &self.auth.config.cookies);
+        cookies.iter().flat_map(move |cookies| cookie_values(headers, &cookies.name)).take(MAX_COOKIES)
+    }
+
+    /// For a login whose cookie is about to take the place of the browser's.
+    pub async fn end_overwritten_session(&self, new: &Issued) {
+        let features = self.auth.config.browser;
+        let old = self.session_cookies().next().filter(|_| features.signs_in || features.binds_devices);
+        if let Some(old) = old {
+            self.auth.end_overwritten(old, &self.client(), new.grant.session).await;
+        }
     }
 
     /// A sibling domain can plant a valid cookie of its own user, and nothing tells it from the browser's own.

@@ -62,6 +62,7 @@ async fn exchange(incoming: &Incoming<'_>, params: &Params) -> Result<Reply, Ref
     body["issued_token_type"] = json!(ACCESS_TOKEN);
     let mut reply = reply::json(StatusCode::OK, &body);
     if as_cookie {
+        incoming.end_overwritten_session(&issued).await;
         reply.headers_mut().extend(token_headers(&auth.config, &issued, true, new_device.as_deref()));
     }
     Ok(reply)

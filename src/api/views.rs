@@ -40,6 +40,8 @@ pub fn session_view(session: &Session) -> Value {
         "policy": session.policy,
         "device_type": session.device_type,
         "adopted": session.is_adopted(),
+        "signed_in": session.provider.is_some(),
+        "device_bound": session.device_key.is_some(),
         "issuer": session.issuer,
         "logged_in_at": rfc3339(session.login_at),
         "last_active_at": rfc3339(session.active_at),

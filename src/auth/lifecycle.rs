@@ -4,6 +4,7 @@ pub mod adoption;
 pub mod backchannel_logout;
 pub mod background;
 pub mod config_change;
+pub mod device_binding;
 pub mod draft;
 pub mod inline_renewal;
 pub mod issue;

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use tokio::sync::Semaphore;
+use tokio::sync::{RwLock, Semaphore};
 
 use super::active_sessions::ActiveSessions;
 use super::signing_keys::key_rotation::GeneratedKeys;
+use super::under_way::UnderWay;
 use crate::clock;
 use crate::config::Config;
 use crate::issuer::SharedRefreshes;
@@ -25,6 +26,10 @@ pub struct Node {
     pub refreshers: Refreshers,
     pub shared_refreshes: Arc<SharedRefreshes>,
     pub generated_keys: GeneratedKeys,
+    /// The sign-ins whose code is on its way to the provider.
+    pub(super) redeeming: UnderWay,
+    /// Each refresh at a provider holds it for reading.
+    pub(super) provider_refreshes: RwLock<()>,
     /// Places in the queue of background writes, and how many of them may be at the store at once.
     pub(super) queue: Arc<Semaphore>,
     pub(super) workers: Semaphore,
@@ -41,10 +46,17 @@ impl Node {
             active_sessions: ActiveSessions::new(),
             unwritten_activity: quick_cache::sync::Cache::with_weighter(16, UNWRITTEN_USERS, quick_cache::UnitWeighter),
             refreshers: Refreshers::new(clock::now()),
+            redeeming: UnderWay::default(),
+            provider_refreshes: RwLock::default(),
             queue: Arc::new(Semaphore::new(config.limits.renewal_queue as usize)),
             workers: Semaphore::new(256),
             store,
             metrics,
         }))
+    }
+
+    /// For shutdown. A refresh that is cut short loses the token that replaces the one it has spent.
+    pub async fn finish_provider_refreshes(&self) {
+        drop(self.provider_refreshes.write().await);
     }
 }

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use super::signing_keys::supplied::SuppliedKeys;
 use crate::config::{At, Config, ConfigError, Problem};
-use crate::issuer::{HttpClient, Introspector, IssuerKeys, Outage, Rechecker};
+use crate::issuer::{HttpClient, Introspector, IssuerKeys, Outage, Provider, Rechecker};
 use crate::telemetry::Metrics;
 
 /// Building them needs no store, so `check` can do it.
 pub struct Peers {
     pub issuers: Vec<Arc<IssuerKeys>>,
+    pub providers: Vec<Arc<Provider>>,
     pub center: Option<Arc<Introspector>>,
     pub recheckers: Vec<Arc<Rechecker>>,
     pub(super) webhook: Option<HttpClient>,
@@ -24,6 +25,10 @@ impl Peers {
 
     pub fn issuer(&self, name: &str) -> Option<&Arc<IssuerKeys>> {
         self.issuers.iter().find(|issuer| issuer.config.trust.name == name)
+    }
+
+    pub fn provider(&self, name: &str) -> Option<&Arc<Provider>> {
+        self.providers.iter().find(|provider| provider.name() == name)
     }
 
     pub fn rechecker(&self, policy: &str) -> Option<&Arc<Rechecker>> {
@@ -47,6 +52,17 @@ impl Peers {
                 })?),
             });
         }
+        let mut providers = Vec::new();
+        for keys in &issuers {
+            let name = keys.config.trust.name.as_str();
+            match previous.and_then(|previous| previous.provider(name)) {
+                Some(known) if Arc::ptr_eq(&known.keys, keys) => providers.push(known.clone()),
+                _ => {
+                    let provider = Provider::new(keys, &config.limits, metrics);
+                    providers.extend(provider.map_err(|cause| bad_ca(At::of(["issuers", name]), cause))?.map(Arc::new));
+                }
+            }
+        }
         let center = match (&config.auth_center, previous.and_then(|previous| previous.center.as_ref())) {
             (None, _) => None,
             (Some(center), Some(known)) if known.config == *center => Some(known.clone()),
@@ -69,6 +85,6 @@ impl Peers {
         let webhook = config.step_up.as_ref().and_then(|step_up| step_up.endpoint.as_ref());
         let webhook = webhook.map(|endpoint| HttpClient::new(endpoint, config.limits.reply_size.bytes()));
         let webhook = webhook.transpose().map_err(|cause| bad_ca(At::of(["step_up"]), cause))?;
-        Ok(Self { issuers, center, recheckers, webhook, supplied: SuppliedKeys::load(&config.signing)? })
+        Ok(Self { issuers, providers, center, recheckers, webhook, supplied: SuppliedKeys::load(&config.signing)? })
     }
 }

@@ -34,6 +34,9 @@ pub enum Reason {
     RefreshLimit,
     DeviceMismatch,
     DeviceIdRequired,
+    DeviceProofRequired,
+    DeviceProofInvalid,
+    SignInFailed,
     UserSuspended,
     DeviceLimit,
     SessionLimit,
@@ -65,6 +68,7 @@ pub enum Reason {
     StoreUnavailable,
     AuthCenterUnavailable,
     RecheckUnavailable,
+    ProviderUnavailable,
     WebhookUnavailable,
     RelayBusy,
     UpstreamBusy,
@@ -93,6 +97,9 @@ impl Reason {
             Self::RefreshLimit => (Status::UNAUTHORIZED, "invalid_token", "refresh_limit"),
             Self::DeviceMismatch => (Status::UNAUTHORIZED, "invalid_token", "device_mismatch"),
             Self::DeviceIdRequired => (Status::BAD_REQUEST, "invalid_request", "device_id_required"),
+            Self::DeviceProofRequired => (Status::UNAUTHORIZED, "invalid_token", "device_proof_required"),
+            Self::DeviceProofInvalid => (Status::BAD_REQUEST, "invalid_request", "device_proof_invalid"),
+            Self::SignInFailed => (Status::BAD_REQUEST, "invalid_request", "sign_in_failed"),
             Self::UserSuspended => (Status::FORBIDDEN, "access_denied", "user_suspended"),
             Self::DeviceLimit => (Status::FORBIDDEN, "access_denied", "device_limit"),
             Self::SessionLimit => (Status::FORBIDDEN, "access_denied", "session_limit"),
@@ -124,6 +131,7 @@ impl Reason {
             Self::StoreUnavailable => (UNAVAILABLE, "temporarily_unavailable", "store_unavailable"),
             Self::AuthCenterUnavailable => (UNAVAILABLE, "temporarily_unavailable", "auth_center_unavailable"),
             Self::RecheckUnavailable => (UNAVAILABLE, "temporarily_unavailable", "recheck_unavailable"),
+            Self::ProviderUnavailable => (UNAVAILABLE, "temporarily_unavailable", "provider_unavailable"),
             Self::WebhookUnavailable => (UNAVAILABLE, "temporarily_unavailable", "webhook_unavailable"),
             Self::RelayBusy => (UNAVAILABLE, "temporarily_unavailable", "relay_busy"),
             Self::UpstreamBusy => (UNAVAILABLE, "temporarily_unavailable", "upstream_busy"),
@@ -209,6 +217,12 @@ impl From<Denial> for Refusal {
             Denial::RecheckNeeded(_) | Denial::RecheckPutOff => {
                 (Reason::RecheckUnavailable, "the login system cannot be asked about the session now; try again")
             }
+            Denial::NeedsDeviceProof => {
+                (Reason::DeviceProofRequired, "the session is bound to a device, and only that device can renew it")
+            }
+            Denial::OtherDeviceKey => (Reason::DeviceProofInvalid, "the proof is not made with the session's key"),
+            Denial::SpentChallenge => (Reason::DeviceProofInvalid, "the proof's challenge has been used"),
+            Denial::AlreadyBound => (Reason::DeviceProofInvalid, "the session is bound to a key already"),
             Denial::WrongCode => (Reason::CodeInvalid, "the code is wrong, used or expired"),
             Denial::TooOften { limit, until } => return Self::rate_limited(limit, until - clock::now()),
         };

@@ -5,4 +5,5 @@ pub mod error;
 pub mod generation;
 pub mod key_rotation;
 pub mod management;
+pub mod sealing;
 pub mod supplied;

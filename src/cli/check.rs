@@ -63,6 +63,11 @@ pub async fn run(config: Config, connect: bool) -> Result<(), Failure> {
             complain(format_args!("warning: {name}: {warning}"));
         }
     }
+    for provider in &prepared.peers.providers {
+        let remedy = "check client_id and client_secret, and that the client may use the refresh_token grant";
+        let outcome = provider.probe().await.map(|()| "the provider accepts the client");
+        report.line(format!("issuers.{}.client_id", provider.name()), outcome, remedy);
+    }
     if let Some(center) = &prepared.peers.center {
         let remedy =
             "check introspection_url, client_id, client_secret and client_auth, and `ca_file` for a private CA";

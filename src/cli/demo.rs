@@ -1,5 +1,6 @@
 //! `tokenward demo`: the repository's `gateway.toml` in front of built-in services, with nothing left behind.
 
+mod provider;
 mod services;
 
 use std::net::{SocketAddr, TcpListener};
@@ -88,6 +89,7 @@ Tokenward is running. Open http://{public}/ to watch it work, or paste this into
   # Prometheus sees the refresh.
   curl -s http://{metrics}/metrics | grep 'refreshes_total.*sliding'
 
+Browser sign-in: http://{public}/portal
 Console: http://{admin}/ with the admin token {admin_token}
 Config:  {config} (edits apply at once)
 Ctrl-C stops the demo and removes its data.

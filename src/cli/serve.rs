@@ -161,7 +161,11 @@ impl Process {
             open.push(self.public.stop());
             sleep(LAST_ACCEPTS).await;
             let closed = futures_util::future::join_all(open.iter().map(|connections| connections.all_closed()));
-            if timeout(server.drain_timeout.duration(), closed).await.is_err() {
+            let finished = async {
+                closed.await;
+                self.gateway.active_config().auth.node.finish_provider_refreshes().await;
+            };
+            if timeout(server.drain_timeout.duration(), finished).await.is_err() {
                 tracing::warn!("server.drain_timeout has passed; closing the connections that are still open");
             }
         };

@@ -20,6 +20,8 @@ pub struct Cookies {
     pub refresh_name: String,
     #[serde(skip)]
     pub device_name: String,
+    #[serde(skip)]
+    pub sign_in_name: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -40,6 +42,7 @@ impl Default for Cookies {
             trusted_origins: Vec::new(),
             refresh_name: String::new(),
             device_name: String::new(),
+            sign_in_name: String::new(),
         }
     }
 }
@@ -51,6 +54,14 @@ impl Cookies {
             SameSite::Lax => "Lax",
             SameSite::None => "None",
         }
+    }
+
+    pub fn is_strict(&self) -> bool {
+        self.same_site == SameSite::Strict
+    }
+
+    pub fn is_own_name(&self, name: &[u8]) -> bool {
+        [&self.name, &self.refresh_name, &self.device_name, &self.sign_in_name].iter().any(|own| own.as_bytes() == name)
     }
 
     pub(super) fn check(&mut self, checker: &mut Checker) -> Result<(), Problem> {
@@ -66,6 +77,7 @@ impl Cookies {
         // `__Host-` demands Path=/, and the refresh cookie has a path of its own.
         self.refresh_name = format!("{}-refresh", self.name.replacen("__Host-", "__Secure-", 1));
         self.device_name = format!("{}-device", self.name);
+        self.sign_in_name = format!("{}-sign-in", self.name);
         let needs_secure =
             self.same_site == SameSite::None || self.name.starts_with("__Host-") || self.name.starts_with("__Secure-");
         at.key("secure").require(

@@ -13,10 +13,11 @@ use super::client::Client;
 use super::header_edits::plain_header_name;
 use super::issuer::Issuer;
 use super::limits::Limits;
+use super::named_claims::NamedClaims;
 use super::observe::Observe;
 use super::policy::{DEFAULT_POLICY, Policy, Transport};
 use super::problem::{At, ConfigError, Problem};
-use super::reserved_paths::reserved_paths;
+use super::reserved_paths::{BrowserFeatures, reserved_paths};
 use super::route::Route;
 use super::route_checks::RouteSurroundings;
 use super::server::{Admin, Log, MetricsListener, Server, Tls};
@@ -59,6 +60,11 @@ pub struct Config {
     /// The audiences of the routes with `resource_metadata`. Their clients refresh by themselves and name no device.
     #[serde(skip)]
     pub resource_audiences: Vec<String>,
+    #[serde(skip)]
+    pub browser: BrowserFeatures,
+    /// For each issuer that browsers sign in at, the claims that its sessions keep.
+    #[serde(skip)]
+    pub sign_in_claims: BTreeMap<String, NamedClaims>,
     #[serde(skip)]
     pub source: Source,
     /// Every other file that was read, so that a change to one can trigger a reload.
@@ -143,6 +149,10 @@ impl Config {
             + self.tokens.leeway.ms()
     }
 
+    pub fn reserved_paths(&self) -> Vec<String> {
+        reserved_paths(&self.server.auth_prefix, self.browser)
+    }
+
     fn check(&mut self, checker: &mut Checker) {
         checker.run(|checker| self.server.check(checker));
         checker.note(self.limits.check());
@@ -178,7 +188,8 @@ impl Config {
             checker.run(|checker| step_up.check(checker));
         }
 
-        if self.policies.values().any(|policy| policy.transport == Transport::Cookie) {
+        checker.note(self.check_browser_features());
+        if self.browser.signs_in || self.policies.values().any(|policy| policy.transport == Transport::Cookie) {
             self.cookies.get_or_insert_default();
         }
         if let Some(cookies) = &mut self.cookies {
@@ -191,6 +202,27 @@ impl Config {
             checker.run(|checker| upstream.check(checker, name));
         }
         checker.run(|checker| self.check_routes(checker));
+    }
+
+    fn check_browser_features(&mut self) -> Result<(), Problem> {
+        for (name, issuer) in self.issuers.iter().filter(|(_, issuer)| issuer.client_id.is_some()) {
+            let mut named = NamedClaims::of_routes(&self.routes);
+            named.add_rules(&issuer.trust.claims);
+            named.whole.extend(issuer.trust.carry_claims.iter().flatten().cloned());
+            named.whole.extend(self.step_up.iter().map(|step_up| step_up.phone_claim.clone()));
+            self.sign_in_claims.insert(name.clone(), named);
+            self.browser.signs_in = true;
+        }
+        for (name, policy) in self.policies.iter().filter(|(_, policy)| policy.device_bound) {
+            self.browser.binds_devices = true;
+            At::of(["policies", name, "device_bound"]).require(
+                policy.transport == Transport::Cookie
+                    || self.issuers.values().any(|issuer| issuer.signs_in_under(name)),
+                "only cookies can be bound this way",
+                "set transport = \"cookie\"; for tokens in a header, use `dpop`",
+            )?;
+        }
+        Ok(())
     }
 
     fn check_distinct_listeners(&self) -> Result<(), Problem> {
@@ -235,11 +267,12 @@ impl Config {
         let surroundings = RouteSurroundings {
             upstreams: &self.upstreams,
             policies: &self.policies,
+            issuers: &self.issuers,
             has_forward_auth: self.server.forward_auth.is_some(),
             adopts_tokens: self.trusts().any(|trust| trust.adopt.is_some() || is_unchecked(trust)),
         };
         let mut earlier_routes: HashMap<_, Vec<&Route>> = HashMap::new();
-        let reserved = reserved_paths(&self.server.auth_prefix);
+        let reserved = self.reserved_paths();
         for (index, route) in self.routes.iter().enumerate() {
             let at = at.key(index);
             checker.note(route.check_match(&at));

@@ -1,5 +1,6 @@
 //! `[issuers.*]`: sources of tokens that local keys verify.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use serde::Deserialize;
@@ -7,9 +8,10 @@ use url::Url;
 
 use super::algorithm::Algorithm;
 use super::checker::Checker;
-use super::policy::Policies;
+use super::policy::{DEFAULT_POLICY, Policies};
 use super::problem::{At, Problem};
 use super::secret::Secret;
+use super::sign_in::{SignInClient, SignInSettings};
 use super::trust::{Renew, TimeUnit, Trust, token_source_table};
 use super::units::{OneOrMore, Span};
 
@@ -32,6 +34,13 @@ token_source_table! {
         /// The client ids that logout tokens may be addressed to. Empty turns back-channel logout off.
         pub logout_audience: OneOrMore = OneOrMore::default(),
         pub logout_ends: LogoutEnds = LogoutEnds::Session,
+        pub client_id: Option<String> = None,
+        client_secret: Option<Secret> = None,
+        scopes: OneOrMore = OneOrMore::default(),
+        sign_in_policy: Option<String> = None,
+        sign_in_params: BTreeMap<String, String> = BTreeMap::new(),
+        #[serde(skip)]
+        pub sign_in: Option<SignInClient> = None,
     }
 }
 
@@ -46,6 +55,12 @@ pub enum LogoutEnds {
 }
 
 impl Issuer {
+    /// An issuer that is named only for sign-in accepts none. Otherwise any token that the provider has made for any
+    /// of its other clients would pass.
+    pub fn accepts_bearer_tokens(&self) -> bool {
+        self.client_id.is_none() || self.names_an_audience() || self.adopt.is_some() || !self.exchange.is_empty()
+    }
+
     pub(super) fn check(&mut self, checker: &mut Checker, name: &str, policies: &Policies) -> Result<(), Problem> {
         let at = At::of(["issuers", name]);
         checker.run(|checker| self.load_keys(checker, &at));
@@ -69,9 +84,45 @@ impl Issuer {
             "only an adopted session can put an end to a token that has no `exp`",
             "add adopt = \"default\", and use no `exchange`",
         ));
-        let trust = Trust { time_unit: self.time_unit, ..self.unchecked_trust(name) };
+        let trust =
+            Trust { time_unit: self.time_unit, signs_in: self.client_id.is_some(), ..self.unchecked_trust(name) };
         self.trust = trust.check(checker, &at, policies)?;
+        self.check_sign_in(checker, &at, policies)
+    }
+
+    fn check_sign_in(&mut self, checker: &mut Checker, at: &At, policies: &Policies) -> Result<(), Problem> {
+        let Some(id) = &self.client_id else {
+            let settings = [
+                ("client_secret", self.client_secret.is_some()),
+                ("scopes", !self.scopes.is_empty()),
+                ("sign_in_policy", self.sign_in_policy.is_some()),
+                ("sign_in_params", !self.sign_in_params.is_empty()),
+            ];
+            return settings.into_iter().try_for_each(|(key, is_set)| {
+                at.key(key).require(!is_set, "this is for browser sign-in", "add `client_id`, or remove the line")
+            });
+        };
+        let settings = SignInSettings {
+            id,
+            secret: self.client_secret.as_ref(),
+            scopes: &self.scopes,
+            policy: self.sign_in_policy.as_deref(),
+            params: &self.sign_in_params,
+            has_discovery: self.discovery_url.is_some(),
+        };
+        self.sign_in = Some(settings.check(checker, at, &self.trust, policies)?);
+        if !self.logout_audience.contains(id) {
+            self.logout_audience.push(id.clone());
+        }
         Ok(())
+    }
+
+    pub(super) fn signs_in_under(&self, policy: &str) -> bool {
+        self.client_id.is_some() && self.sign_in_policy.as_deref().unwrap_or(DEFAULT_POLICY) == policy
+    }
+
+    fn names_an_audience(&self) -> bool {
+        !self.audience.is_empty() || self.claims.contains_key("client_id")
     }
 
     fn load_keys(&mut self, checker: &mut Checker, at: &At) -> Result<(), Problem> {
@@ -90,7 +141,7 @@ impl Issuer {
                 return Err(at.problem("an issuer needs one source of keys", remedy));
             }
         }
-        if self.audience.is_empty() && !self.claims.contains_key("client_id") {
+        if self.accepts_bearer_tokens() && !self.names_an_audience() {
             checker.warnings.push(at.problem(
                 "without `audience`, a token that this provider made for any other application is accepted",
                 "set `audience` to the name that the provider has for your API",

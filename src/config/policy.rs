@@ -43,6 +43,7 @@ pub struct Policy {
     pub transport: Transport,
     pub dpop: Dpop,
     pub recheck: Option<Recheck>,
+    pub device_bound: bool,
     #[serde(skip)]
     pub name: String,
     /// Copied from `tokens.leeway`, so that a policy is all that the session rules need.
@@ -122,6 +123,7 @@ impl Default for Policy {
             transport: Transport::Header,
             dpop: Dpop::Off,
             recheck: None,
+            device_bound: false,
             name: String::new(),
             leeway: 0,
             sessions_per_user: 0,
@@ -157,6 +159,14 @@ impl Policy {
         let alias = self.device_aliases.iter().find(|(alias, _)| alias.eq_ignore_ascii_case(name));
         let name = alias.map_or(name, |(_, device_type)| device_type);
         self.device_types.iter().find(|known| known.eq_ignore_ascii_case(name)).map_or(OTHER_DEVICE, String::as_str)
+    }
+
+    /// For a sign-in. A browser cannot name its type, so it is `web` unless something else tells.
+    pub fn browser_device_type(&self, claimed: Option<&str>, user_agent: Option<&str>) -> &str {
+        match self.device_type(claimed, user_agent) {
+            OTHER_DEVICE if claimed.is_none() => self.device_type(Some("web"), None),
+            known => known,
+        }
     }
 
     pub(super) fn check(
@@ -211,6 +221,8 @@ impl Policy {
             "use transport = \"header\", or dpop = \"refresh\"",
         )?;
 
+        self.check_device_bound(checker, &at)?;
+
         if self.scheme == Scheme::Single {
             checker.warnings.push(at.key("scheme").problem(
                 "tokens of the `single` scheme cannot be revoked, and no device policy applies to them",
@@ -221,6 +233,24 @@ impl Policy {
             checker.warnings.push(at.key("access_ttl").problem(
                 "tokens expire faster than max_refreshes_per_minute lets them be renewed",
                 "raise one of the two",
+            ));
+        }
+        Ok(())
+    }
+
+    fn check_device_bound(&self, checker: &mut Checker, at: &At) -> Result<(), Problem> {
+        if !self.device_bound {
+            return Ok(());
+        }
+        at.key("device_bound").require(
+            self.scheme != Scheme::Single,
+            "the `single` scheme keeps no session that could hold a device's key",
+            "use another scheme, or remove the line",
+        )?;
+        if self.access_ttl.ms() < 5 * MINUTE {
+            checker.warnings.push(at.key("access_ttl").problem(
+                "Chrome signs only a few proofs in ten minutes, too few for a device-bound cookie that is this short",
+                "make it at least \"5m\"",
             ));
         }
         Ok(())

@@ -35,6 +35,9 @@ pub struct Route {
     pub upstream: Option<String>,
     pub auth: AuthMode,
     pub login: Option<String>,
+    pub sign_in: Option<String>,
+    pub login_url: Option<String>,
+    pub pass_provider_token: bool,
     pub observe: Option<Observe>,
     pub token_fields: TokenFields,
     pub expect: ClaimRules,
@@ -107,6 +110,11 @@ impl Route {
         self.redirect.is_some() || self.respond.is_some()
     }
 
+    /// Whether a person who is refused here gets a way to sign in, and pages in place of JSON.
+    pub fn serves_people(&self) -> bool {
+        self.sign_in.is_some() || self.login_url.is_some()
+    }
+
     /// What takes the place of `path` in the upstream's request.
     pub fn new_prefix(&self) -> Option<&str> {
         self.rewrite.as_deref().or((self.strip_prefix && self.path != "/").then_some("/"))
@@ -116,6 +124,7 @@ impl Route {
     pub fn is_as_strict_as(&self, other: &Self) -> bool {
         self.auth >= other.auth
             && (other.observe.is_none() || self.observe == other.observe)
+            && (other.sign_in.is_none() || self.sign_in == other.sign_in)
             && (other.rate_limit == RateLimit::default())
             && (other.policies.is_empty() || self.policies == other.policies)
             && (other.audience.is_empty() || self.audience == other.audience)

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use http::Method;
 
 use super::header_text::{check_challenge_word, check_own_header};
+use super::issuer::Issuer;
 use super::observe::{Observe, TokenFields};
 use super::policy::Policies;
 use super::problem::{At, Problem};
@@ -18,6 +19,7 @@ pub(super) struct RouteSurroundings<'a> {
     pub policies: &'a Policies,
     pub has_forward_auth: bool,
     pub adopts_tokens: bool,
+    pub issuers: &'a BTreeMap<String, Issuer>,
 }
 
 impl Route {
@@ -85,6 +87,7 @@ impl Route {
             "set auth = \"none\" on this route, and no `login`",
         )?;
         self.check_observe(at, config)?;
+        self.check_sign_in(at, config)?;
         self.check_token_carriers(at)?;
         self.check_resource_metadata(at)?;
         if let Some(timeout) = self.response_timeout {
@@ -127,6 +130,39 @@ impl Route {
         )?;
         self.redirect.as_ref().map_or(Ok(()), |redirect| redirect.check(&self.path, &at.key("redirect")))?;
         self.respond.as_ref().map_or(Ok(()), |respond| respond.check(&at.key("respond")))
+    }
+
+    fn check_sign_in(&self, at: &At, config: &RouteSurroundings<'_>) -> Result<(), Problem> {
+        if let Some(name) = &self.sign_in {
+            let at = at.key("sign_in");
+            at.require_known("issuers", name, config.issuers.keys())?;
+            at.require(
+                config.issuers.get(name).is_some_and(|issuer| issuer.client_id.is_some()),
+                "the gateway is not a client of this issuer",
+                &format!("add `client_id` and `client_secret` to [issuers.{name}]"),
+            )?;
+            at.require(self.login_url.is_none(), "the route has `login_url` too", "keep one of them")?;
+        }
+        if let Some(text) = &self.login_url {
+            let is_path = text.starts_with('/') && !text.starts_with("//");
+            let is_url = url::Url::parse(text).is_ok_and(|url| matches!(url.scheme(), "http" | "https"));
+            at.key("login_url").require(
+                (is_path || is_url) && text.bytes().all(|byte| byte.is_ascii_graphic() && !b"#\\".contains(&byte)),
+                "this is neither a path nor an HTTP URL, or it has a fragment",
+                "write it like \"/login\" or \"https://login.example.com/\"",
+            )?;
+        }
+        at.key(if self.sign_in.is_some() { "sign_in" } else { "login_url" }).require(
+            !self.serves_people() || self.auth == AuthMode::Required,
+            "this route lets everyone in, so nobody would be sent to sign in",
+            "remove `auth` from this route; on an open page, link to /auth/sign-in",
+        )?;
+        let has_provider = config.issuers.values().any(|issuer| issuer.client_id.is_some());
+        at.key("pass_provider_token").require(
+            !self.pass_provider_token || (has_provider && self.auth != AuthMode::None),
+            "only a session from a sign-in has a provider's token",
+            "give an issuer a `client_id`, and do not set auth = \"none\" here",
+        )
     }
 
     fn check_token_carriers(&self, at: &At) -> Result<(), Problem> {

@@ -31,6 +31,8 @@ pub struct Trust {
     pub time_unit: TimeUnit,
     pub renew: Renew,
     pub carry_claims: Option<Vec<String>>,
+    /// Browsers sign in at it.
+    pub signs_in: bool,
 }
 
 /// Who signs the successor of an adopted token.
@@ -141,6 +143,7 @@ macro_rules! token_source_table {
                     time_unit: super::trust::TimeUnit::Seconds,
                     renew: self.renew,
                     carry_claims: self.carry_claims.as_deref().cloned(),
+                    signs_in: false,
                 }
             }
 
@@ -182,7 +185,7 @@ impl Trust {
         let needs_adopt = [
             ("renew", self.renew == Renew::SameKey),
             ("adopt_unless", !self.adopt_unless.is_empty()),
-            ("carry_claims", self.carry_claims.is_some()),
+            ("carry_claims", self.carry_claims.is_some() && !self.signs_in),
         ];
         for (key, is_set) in needs_adopt {
             at.key(key).require(

@@ -96,6 +96,12 @@ impl HttpReply {
     }
 }
 
+/// RFC 6749 section 2.3.1: each half is form-encoded first.
+pub(super) fn with_client_secret(request: RequestBuilder, id: &str, secret: &str) -> RequestBuilder {
+    let encode = |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
+    request.basic_auth(encode(id), Some(encode(secret)))
+}
+
 fn outage(error: reqwest::Error) -> Outage {
     if error.is_timeout() {
         return Outage::new("it timed out");

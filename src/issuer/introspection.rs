@@ -7,7 +7,7 @@ use quick_cache::Weighter;
 
 use super::breaker::Breaker;
 use super::call_limits::{CallLimits, NotCalled};
-use super::http_client::{HttpClient, HttpReply};
+use super::http_client::{HttpClient, HttpReply, with_client_secret};
 use super::outage::Outage;
 use super::single_flight::SingleFlight;
 use crate::clock::{self, Millis};
@@ -123,11 +123,7 @@ impl Introspector {
         let mut request = self.client.request(Method::POST, &self.client.endpoint.url);
         let mut form = vec![("token", token), ("token_type_hint", "access_token")];
         match (&self.config.client_id, &self.config.client_secret, self.config.client_auth) {
-            (Some(id), Some(secret), ClientAuth::Basic) => {
-                // RFC 6749 section 2.3.1: each half is form-encoded first.
-                let encode = |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
-                request = request.basic_auth(encode(id), Some(encode(secret.text())));
-            }
+            (Some(id), Some(secret), ClientAuth::Basic) => request = with_client_secret(request, id, secret.text()),
             (Some(id), secret, _) => {
                 form.push(("client_id", id));
                 form.extend(secret.as_ref().map(|secret| ("client_secret", secret.text())));

@@ -3,12 +3,12 @@
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, ArcSwapOption};
 use serde_json::Value;
 use tokio::sync::Mutex;
 use url::Url;
 
-use super::discovery::issuer_warning;
+use super::discovery::{SignInEndpoints, issuer_warning, reachable};
 use super::http_client::HttpClient;
 use super::outage::Outage;
 use crate::config::{self, Algorithm, Limits};
@@ -29,6 +29,8 @@ pub const TEMPLATE_REMEDY: &str = "use your tenant's discovery URL, or set `iss`
 pub struct IssuerKeys {
     pub config: config::Issuer,
     keys: ArcSwap<CurrentKeys>,
+    /// The last that were discovered, for an issuer that browsers sign in at.
+    endpoints: ArcSwapOption<SignInEndpoints>,
     /// One for each algorithm, if the keys are a shared secret.
     signers: Vec<Arc<Signer>>,
     client: Option<HttpClient>,
@@ -51,6 +53,12 @@ struct Fetches {
     began_at: Option<Instant>,
     demanded_at: Option<Instant>,
     failure: Option<Outage>,
+}
+
+struct Download {
+    set: KeySet,
+    iss: Option<String>,
+    endpoints: Option<SignInEndpoints>,
 }
 
 pub enum Verdict {
@@ -93,6 +101,7 @@ impl IssuerKeys {
         let issuer = Self {
             config: config.clone(),
             keys: ArcSwap::from_pointee(CurrentKeys { keys, ..CurrentKeys::default() }),
+            endpoints: ArcSwapOption::empty(),
             signers,
             client: client.transpose().map_err(|error| ("ca_file", error.0))?,
             fetches: Mutex::default(),
@@ -170,18 +179,26 @@ impl IssuerKeys {
         let Some(client) = self.client.as_ref().filter(|_| could_be_published) else { return Ok(Verdict::UnknownKey) };
         let mut fetches = self.fetches.lock().await;
         let mut verdict = self.verify(jwt);
-        if matches!(verdict, Verdict::UnknownKey) && fetches.began_at.is_none_or(|began_at| began_at < asked_at) {
-            if let Some(demanded_at) = fetches.demanded_at {
-                tokio::time::sleep(REFETCH_GAP.saturating_sub(demanded_at.elapsed())).await;
-            }
-            fetches.demanded_at = Some(Instant::now());
-            self.fetch(client, &mut fetches).await;
+        if matches!(verdict, Verdict::UnknownKey) {
+            self.fetch_on_demand(client, &mut fetches, asked_at).await;
             verdict = self.verify(jwt);
         }
         match (verdict, &fetches.failure) {
             (Verdict::UnknownKey, Some(failure)) => Err(failure.clone()),
             (verdict, _) => Ok(verdict),
         }
+    }
+
+    /// Waits for a fetch only if none has succeeded yet.
+    pub async fn sign_in_endpoints(&self) -> Result<Arc<SignInEndpoints>, Outage> {
+        let asked_at = Instant::now();
+        if let (None, Some(client)) = (&*self.endpoints.load(), &self.client) {
+            let mut fetches = self.fetches.lock().await;
+            if self.endpoints.load().is_none() {
+                self.fetch_on_demand(client, &mut fetches, asked_at).await;
+            }
+        }
+        self.endpoints.load_full().ok_or_else(|| Outage::new("its discovery document has not been read"))
     }
 
     /// Fetches now, and gives the number of usable keys.
@@ -206,6 +223,17 @@ impl IssuerKeys {
         }
     }
 
+    async fn fetch_on_demand(&self, client: &HttpClient, fetches: &mut Fetches, asked_at: Instant) {
+        if fetches.began_at.is_some_and(|began_at| began_at >= asked_at) {
+            return;
+        }
+        if let Some(demanded_at) = fetches.demanded_at {
+            tokio::time::sleep(REFETCH_GAP.saturating_sub(demanded_at.elapsed())).await;
+        }
+        fetches.demanded_at = Some(Instant::now());
+        self.fetch(client, fetches).await;
+    }
+
     async fn fetch(&self, client: &HttpClient, fetches: &mut Fetches) {
         let name = self.config.trust.name.as_str();
         let began_at = Instant::now();
@@ -215,9 +243,10 @@ impl IssuerKeys {
         let outcome = if fetched.is_ok() { "ok" } else { "error" };
         self.metrics.key_set_fetches.with_label_values(&[name, outcome]).inc();
         match fetched {
-            Ok((set, iss)) => {
+            Ok(Download { set, iss, endpoints }) => {
                 let is_news = iss != self.keys.load().iss;
                 self.install(set, iss);
+                self.endpoints.store(endpoints.map(Arc::new));
                 if let Some(warning) = self.discovery_warning().filter(|_| is_news) {
                     tracing::warn!(issuer = name, "{warning}");
                 }
@@ -233,9 +262,9 @@ impl IssuerKeys {
         }
     }
 
-    async fn download(&self, client: &HttpClient) -> Result<(KeySet, Option<String>), Outage> {
+    async fn download(&self, client: &HttpClient) -> Result<Download, Outage> {
         let mut document = client.get_json(&client.endpoint.url).await?;
-        let mut iss = None;
+        let (mut iss, mut endpoints) = (None, None);
         if self.config.discovery_url.is_some() {
             let text = |name| document.get(name).and_then(Value::as_str);
             let (Some(issuer), Some(url)) = (text("issuer"), text("jwks_uri").and_then(|url| Url::parse(url).ok()))
@@ -243,9 +272,12 @@ impl IssuerKeys {
                 return Err(Outage::new("the discovery document lacks `issuer` or `jwks_uri`"));
             };
             iss = Some(issuer.to_owned());
-            document = client.get_json(&reachable(url, client)?).await?;
+            if self.config.sign_in.is_some() {
+                endpoints = Some(SignInEndpoints::read(&document, &client.endpoint)?);
+            }
+            document = client.get_json(&reachable(url, &client.endpoint)?).await?;
         }
-        Ok((KeySet::parse(&document, &self.config.algorithms).map_err(Outage)?, iss))
+        Ok(Download { set: KeySet::parse(&document, &self.config.algorithms).map_err(Outage)?, iss, endpoints })
     }
 
     /// A key that stays keeps its cached verdicts, and one that is gone takes them along.
@@ -274,19 +306,4 @@ impl IssuerKeys {
             tracing::error!(issuer = self.config.trust.name, "{TEMPLATE_FOR_ISS}; {TEMPLATE_REMEDY}");
         }
     }
-}
-
-/// A provider that is called by an internal URL still advertises its public one.
-fn reachable(advertised: Url, client: &HttpClient) -> Result<Url, Outage> {
-    let configured = &client.endpoint.url;
-    if client.endpoint.host.as_deref() == Some(advertised.authority()) {
-        let mut internal = configured.clone();
-        internal.set_path(advertised.path());
-        internal.set_query(advertised.query());
-        return Ok(internal);
-    }
-    if configured.scheme() == "https" && advertised.scheme() != "https" {
-        return Err(Outage::new("the discovery document points from https to plain http"));
-    }
-    Ok(advertised)
 }

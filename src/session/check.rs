@@ -166,7 +166,12 @@ impl Session {
             return Err(Denial::DeviceMismatch);
         }
         let age = self.age_of(generation);
-        let next_step = if !self.accepts(age, policy, now) {
+        let next_step = if self.is_device_bound(policy) {
+            if !self.accepts(age, policy, now) || self.has_outlived_binding(token, age, policy, now) {
+                return Err(Denial::NeedsDeviceProof);
+            }
+            NextStep::None
+        } else if !self.accepts(age, policy, now) {
             if !self.holds_untraded(token, policy, now) {
                 return Err(Denial::Ended(Ending::Superseded));
             }
@@ -192,6 +197,14 @@ impl Session {
             recheck: self.recheck_due(token, policy, now),
             has_outdated_claims: self.has_other_claims_than(token),
         })
+    }
+
+    /// The cookie from before the binding was made for longer, and is cut short here.
+    fn has_outlived_binding(&self, token: &Presented, age: GenerationAge, policy: &Policy, now: Millis) -> bool {
+        let now = now - policy.leeway.min(policy.access_ttl.ms() / 10);
+        // A token for a recheck is dated back on purpose.
+        let issued_at = token.issued_at.filter(|_| age != GenerationAge::Unrotated);
+        token.is_expired(now) || issued_at.is_some_and(|issued_at| now >= self.bound_token_end(policy, issued_at))
     }
 
     fn sliding_step(

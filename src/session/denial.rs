@@ -32,6 +32,11 @@ pub enum Denial {
     RecheckNeeded(Id),
     /// The token expired while its renewal waited for the app to answer.
     RecheckPutOff,
+    /// The session is bound to a browser's key, and this token is too old to pass without a proof.
+    NeedsDeviceProof,
+    OtherDeviceKey,
+    SpentChallenge,
+    AlreadyBound,
 }
 
 /// What ended a session or a token. The names are part of the stored format.

@@ -21,6 +21,8 @@ pub struct Grant {
     pub claims: Option<Arc<Claims>>,
     /// What the last recheck said, to be laid over the claims.
     pub rechecked_claims: Option<Arc<Claims>>,
+    pub is_signed_in: bool,
+    pub is_device_bound: bool,
 }
 
 impl Grant {

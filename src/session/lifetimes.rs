@@ -45,8 +45,11 @@ impl Record {
             session.ends_at = deadlines.ends_at;
             session.active_at = deadlines.active_at;
             session.idles_at = deadlines.idles_at;
-            if policy.recheck.is_none() {
+            if policy.recheck.is_none() && session.provider.is_none() {
                 session.recheck = RecheckState::default();
+            }
+            if !policy.device_bound {
+                session.device_key = None;
             }
         }
     }
@@ -64,6 +67,9 @@ impl Session {
             Some(opened_at) => whole_second(opened_at) + lifetime,
             None => self.ends_at.min(whole_second(self.current.rotated_at) + lifetime),
         };
+        if let Some(provider) = &self.provider {
+            deadlines.ends_at = deadlines.ends_at.min(provider.ends_at());
+        }
         // Under `single-blacklist` a session is over when its token is, and a token's `exp` does not move.
         if policy.scheme != Scheme::SingleBlacklist {
             let idle = policy.idle_timeout();
@@ -79,7 +85,8 @@ impl Session {
 
     /// The grant for a token that starts now and is stored nowhere.
     pub fn grant_from(&self, policy: &Policy, now: Millis) -> Grant {
-        Grant { ends_at: self.deadlines(policy).ends_at, ..self.grant() }.dated(policy, now)
+        let grant = Grant { ends_at: self.deadlines(policy).ends_at, ..self.grant() }.dated(policy, now);
+        Grant { expires_at: grant.expires_at.min(self.bound_token_end(policy, now)), ..grant }
     }
 
     pub(super) fn stored_deadlines(&self) -> Deadlines {

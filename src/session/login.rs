@@ -54,6 +54,8 @@ impl Login {
             auth_time: None,
             is_observed: false,
             recheck: RecheckState::default(),
+            provider: None,
+            device_key: None,
         };
         session.note_activity(policy, now);
         session

@@ -98,6 +98,13 @@ impl Session {
         } else if twin.current.number == self.current.number {
             self.current.used_at = self.current.used_at.or(twin.current.used_at);
         }
+        // Only the provider's latest refresh token still works.
+        if behind.provider.is_some() && behind.recheck.passed_at > self.recheck.passed_at {
+            std::mem::swap(&mut self.provider, &mut behind.provider);
+            std::mem::swap(&mut self.claims, &mut behind.claims);
+            std::mem::swap(&mut self.recheck, &mut behind.recheck);
+        }
+        self.device_key = self.device_key.take().or(behind.device_key);
         self.active_at = self.active_at.max(behind.active_at);
         self.idles_at = self.idles_at.max(behind.idles_at);
         let unanswered = behind.recheck.asked_at.filter(|at| Some(*at) > self.recheck.passed_at);

@@ -22,11 +22,11 @@ pub struct Approval {
 }
 
 impl Change<'_> {
-    /// Has the next request of each session under a policy with `recheck` recheck first. Gives how many there are.
+    /// Has the next request of each session that can be rechecked recheck first. Gives how many there are.
     pub fn ask_for_recheck(&mut self, policies: &Policies) -> usize {
         let mut count = 0;
         for session in &mut self.record.sessions {
-            if policies.get(&session.policy).is_some_and(|policy| policy.recheck.is_some()) {
+            if policies.get(&session.policy).is_some_and(|policy| session.is_rechecked(policy)) {
                 // Never the same value twice, so that a call under way does not pass for the answer to this.
                 let after_last = session.recheck.asked_at.map_or(0, |last| last + 1);
                 session.recheck.asked_at = Some(self.now.max(after_last));
@@ -101,7 +101,8 @@ impl Change<'_> {
             && session.recheck.asked_at.is_none()
             && passed_at > session.current.rotated_at
             && self.now - passed_at < SECOND;
-        if policy.recheck.is_none() || self.rechecked == Some(session.id) || follows_recheck {
+        let is_settled = self.rechecked == Some(session.id) || session.has_fresh_refresh(policy, self.now);
+        if !session.is_rechecked(policy) || is_settled || follows_recheck {
             return Ok(());
         }
         Err(Denial::RecheckNeeded(session.id))

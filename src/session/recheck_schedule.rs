@@ -1,4 +1,4 @@
-//! When the app must be asked about a session again. Its yes is good for one `access_ttl`.
+//! When the app or the provider must be asked about a session again. Its yes is good for one `access_ttl`.
 
 use super::presented::Presented;
 use super::record::Session;
@@ -20,9 +20,27 @@ impl Session {
         self.recheck.passed_at.unwrap_or(self.login_at)
     }
 
+    /// For a session from a sign-in, the refresh at its provider is the recheck.
+    pub(super) fn is_rechecked(&self, policy: &Policy) -> bool {
+        self.provider.as_ref().map_or(policy.recheck.is_some(), |provider| provider.refresh_token.is_some())
+    }
+
+    /// A provider's yes lasts no longer than its own token.
+    fn yes_lasts(&self, policy: &Policy) -> Millis {
+        let ttl = policy.access_ttl.ms();
+        self.provider.as_ref().map_or(ttl, |provider| ttl.min(provider.good_for(self.vouched_at())))
+    }
+
+    /// Whether a refresh at the provider was made so recently that the next successor can rest on it.
+    pub(super) fn has_fresh_refresh(&self, policy: &Policy, now: Millis) -> bool {
+        self.provider.as_ref().is_some_and(|provider| provider.has_unspent_refresh)
+            && self.recheck.asked_at.is_none()
+            && now - self.vouched_at() < self.yes_lasts(policy) / 2
+    }
+
     /// For a request, apart from the recheck that every renewal makes.
     pub(super) fn recheck_due(&self, token: &Presented, policy: &Policy, now: Millis) -> RecheckDue {
-        if policy.recheck.is_none() {
+        if !self.is_rechecked(policy) {
             return RecheckDue::No;
         }
         if self.is_recheck_overdue(policy, now) {
@@ -30,7 +48,7 @@ impl Session {
             let may_go_on = self.recheck.is_put_off && !token.is_expired(now);
             return if may_go_on { RecheckDue::Behind } else { RecheckDue::First };
         }
-        let ttl = policy.access_ttl.ms();
+        let ttl = self.yes_lasts(policy);
         let lapses_at = self.vouched_at() + ttl;
         let is_renewed_in_time = !policy.keep_client_token && token.is_expired(lapses_at + SECOND);
         if !is_renewed_in_time && now >= lapses_at - policy.renewal_window(ttl) {
@@ -40,8 +58,8 @@ impl Session {
     }
 
     pub(super) fn is_recheck_overdue(&self, policy: &Policy, now: Millis) -> bool {
-        policy.recheck.is_some()
-            && (self.recheck.asked_at.is_some() || now >= self.vouched_at() + policy.access_ttl.ms())
+        self.is_rechecked(policy)
+            && (self.recheck.asked_at.is_some() || now >= self.vouched_at() + self.yes_lasts(policy))
     }
 
     /// Whether the last recheck gave other claims than the token has.

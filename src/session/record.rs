@@ -1,7 +1,7 @@
 //! One user's sessions and revocations, as stored. Field names are the stored format.
 //!
-//! A release that reads only format 1 drops the fields that it does not know. So each field that it lacks is either
-//! safe to lose, or makes `needs_format_2` true.
+//! An older release drops the fields that it does not know. So each new field is either safe to lose, or raises the
+//! record's `format`.
 
 use std::sync::Arc;
 
@@ -12,10 +12,14 @@ use super::denial::Denial;
 use super::grant::{Grant, token_life};
 use super::marks::Marks;
 use super::presented::{Link, MARK_MARGIN, Origin, Presented};
+use super::provider_login::ProviderLogin;
 use super::window::Window;
-use crate::clock::{MINUTE, Millis};
+use crate::clock::{MINUTE, Millis, whole_second};
 use crate::config::Policy;
-use crate::token::{Claims, Id};
+use crate::token::{Claims, DeviceKey, Id};
+
+/// Chrome refreshes a cookie in its last two minutes, and signs only a few proofs in ten.
+const BOUND_TOKEN_LIFE: Millis = 10 * MINUTE;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Record {
@@ -57,13 +61,13 @@ pub struct Session {
     pub(super) recoveries: u32,
     #[serde(default, skip_serializing_if = "is_default")]
     pub(super) minute: Window,
-    /// Kept under the dual schemes, and once the issuer has given an adopted session a later token.
+    /// Kept wherever a token may be made with no earlier one at hand, and once the issuer has given newer claims.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub claims: Option<Arc<Claims>>,
     /// The foreign tokens that stand for this session, oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(super) adopted: Vec<Adopted>,
-    /// The provider's login that was exchanged for this session.
+    /// The provider's login that was exchanged for this session, or that signed it in.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) exchanged: Option<Link>,
     /// The name of the issuer whose token began the session.
@@ -77,9 +81,14 @@ pub struct Session {
     pub(super) is_observed: bool,
     #[serde(default, skip_serializing_if = "is_default")]
     pub recheck: RecheckState,
+    /// Set if the session began with a browser's sign-in.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub provider: Option<Box<ProviderLogin>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub device_key: Option<Box<DeviceKey>>,
 }
 
-/// What the app last said about a session, under a policy with `recheck`.
+/// What the app or the provider last said about a session.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct RecheckState {
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -159,10 +168,13 @@ impl Record {
         if self.suspension(now).is_some() { Err(Denial::Suspended) } else { Ok(()) }
     }
 
-    /// Whether the record holds something that a release which reads only format 1 must not drop.
-    pub fn needs_format_2(&self) -> bool {
-        let has_new_state = |session: &Session| session.is_observed || !is_default(&session.recheck);
-        self.sessions.iter().any(has_new_state) || self.marks.last_ending().is_some() || self.suspended_until.is_some()
+    /// The oldest format whose releases would drop nothing that matters.
+    pub fn format(&self) -> u32 {
+        if self.sessions.iter().any(|session| session.provider.is_some() || session.device_key.is_some()) {
+            return 3;
+        }
+        let is_watched = self.sessions.iter().any(|session| session.is_observed || !is_default(&session.recheck));
+        if is_watched || self.marks.last_ending().is_some() || self.suspended_until.is_some() { 2 } else { 1 }
     }
 
     pub fn session_holding(&self, token: &Presented) -> Option<Id> {
@@ -193,11 +205,23 @@ impl Session {
             issuer: self.issuer.clone(),
             claims: self.claims.clone(),
             rechecked_claims: self.recheck.claims.clone(),
+            is_signed_in: self.provider.is_some(),
+            is_device_bound: self.device_key.is_some(),
         }
     }
 
     pub fn is_adopted(&self) -> bool {
         !self.adopted.is_empty()
+    }
+
+    /// A policy that no longer has `device_bound` sets its sessions free.
+    pub(super) fn is_device_bound(&self, policy: &Policy) -> bool {
+        self.device_key.is_some() && policy.device_bound
+    }
+
+    /// The latest `exp` of a token that starts at `issued_at`, apart from `access_ttl` and the session's end.
+    pub(super) fn bound_token_end(&self, policy: &Policy, issued_at: Millis) -> Millis {
+        if self.is_device_bound(policy) { whole_second(issued_at) + BOUND_TOKEN_LIFE } else { Millis::MAX }
     }
 
     pub fn over_at(&self) -> Millis {

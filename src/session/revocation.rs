@@ -40,7 +40,7 @@ impl Change<'_> {
     ) -> Result<(), Denial> {
         match self.record.check(token, device, policy, leeway, self.now) {
             Ok(_) | Err(Denial::TooOften { .. } | Denial::RecheckPutOff) => {}
-            Err(Denial::TokenExpired) if self.is_recent(token, policy) => {}
+            Err(Denial::TokenExpired | Denial::NeedsDeviceProof) if self.is_recent(token, policy) => {}
             Err(denial) => return Err(denial),
         }
         let why = if policy.is_some() { Ending::Logout } else { Ending::TokenRevoked };

@@ -57,6 +57,9 @@ impl Change<'_> {
             return Err(Denial::NeverRenewed);
         }
         let session = &self.record.sessions[index];
+        if session.is_device_bound(policy) {
+            return Err(Denial::NeedsDeviceProof);
+        }
         let age = session.age_of(generation);
         let owed = age == GenerationAge::Previous && session.owes_successor(device, policy, now);
         if age != GenerationAge::Current && !owed {
@@ -94,6 +97,9 @@ impl Change<'_> {
         let session = &mut self.record.sessions[index];
         if !policy.scheme.has_refresh_token() {
             return Err(Denial::WrongScheme);
+        }
+        if session.is_device_bound(policy) {
+            return Err(Denial::NeedsDeviceProof);
         }
         // Bindings come first: whoever fails them neither uses up the token nor ends the session.
         let unbound =
@@ -160,7 +166,7 @@ impl Change<'_> {
         self.require_recheck(index, None, policy)?;
         let session = &mut self.record.sessions[index];
         session.note_activity(policy, self.now);
-        Ok(session.grant().dated(policy, self.now))
+        Ok(session.grant_from(policy, self.now))
     }
 
     /// The current generation once more, with a new `exp` if its own has become useless.
@@ -186,7 +192,12 @@ impl Change<'_> {
         Ok(session.grant())
     }
 
-    fn rotate(&mut self, index: usize, traded: Option<&Presented>, policy: &Policy) -> Result<Grant, Denial> {
+    pub(super) fn rotate(
+        &mut self,
+        index: usize,
+        traded: Option<&Presented>,
+        policy: &Policy,
+    ) -> Result<Grant, Denial> {
         let now = self.now;
         let session = &mut self.record.sessions[index];
         if let Err(denial) = session.check_refresh_limits(policy, now) {
@@ -209,8 +220,9 @@ impl Change<'_> {
         let interval = (now - session.current.rotated_at).max(0);
         self.events.push(Event::Rotated { session: session.id, interval });
         // An adopted token was issued elsewhere, so its session's age says nothing of its own. A change of claims
-        // is the gateway's own reason to renew.
+        // is the gateway's own reason to renew, and a browser decides by itself when to prove its key.
         let has_cause = (session.is_adopted() && session.current.number == 0)
+            || session.is_device_bound(policy)
             || traded.is_some_and(|token| session.has_other_claims_than(token));
         if interval < policy.access_ttl.ms() / 10 && !has_cause {
             self.events.push(Event::Anomaly { session: session.id, kind: Anomaly::Early });
@@ -219,7 +231,9 @@ impl Change<'_> {
             session.spare_newest_login(policy, now);
         }
         let key = self.signing_key.clone();
-        session.current = Generation::new(session.current.number + 1, key, policy, session.ends_at, now);
+        let token_end = session.ends_at.min(session.bound_token_end(policy, now));
+        session.current = Generation::new(session.current.number + 1, key, policy, token_end, now);
+        session.provider.iter_mut().for_each(|provider| provider.has_unspent_refresh = false);
         session.minute.add(MINUTE, now);
         session.note_activity(policy, now);
         Ok(session.grant())
@@ -251,7 +265,7 @@ impl Session {
     }
 
     /// A validly signed generation beyond the record's means that a failover lost the write: catch up with it.
-    fn note_use(&mut self, generation: Option<u32>, policy: &Policy, now: Millis) {
+    pub(super) fn note_use(&mut self, generation: Option<u32>, policy: &Policy, now: Millis) {
         if let Some(number) = generation.filter(|number| *number > self.current.number) {
             let key = self.current.key.take();
             self.current = Generation::new(number, key, policy, self.ends_at, now);

@@ -249,6 +249,10 @@ impl Store {
         self.bounded(self.swap(key, Swap::new(None, Vec::new(), Some(ttl), Write::Note))).await
     }
 
+    pub async fn is_claimed(&self, key: &StoreKey) -> Result<bool, StoreError> {
+        Ok(self.bounded(self.load(key)).await?.is_some())
+    }
+
     pub(super) async fn load(&self, key: &StoreKey) -> Result<Option<Versioned>, StoreError> {
         let started = Instant::now();
         let stored = self.backend.load(key).await?;

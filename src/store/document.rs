@@ -9,7 +9,7 @@ use crate::clock::Millis;
 use crate::session::{Fleet, Record};
 use crate::token::KeySchedule;
 
-const NEWEST_FORMAT: u32 = 2;
+const NEWEST_FORMAT: u32 = 3;
 
 pub trait Document: Serialize + DeserializeOwned + Default + PartialEq {
     /// `None` keeps it for ever.
@@ -33,7 +33,7 @@ impl Document for Record {
     const IS_UNDONE_IF_UNCONFIRMED: bool = true;
 
     fn format(&self) -> u32 {
-        if self.needs_format_2() { 2 } else { 1 }
+        Record::format(self)
     }
 }
 

@@ -16,6 +16,8 @@ use super::redis::backend::Redis;
 use crate::config;
 
 const LEASE_TIME: Duration = Duration::from_secs(3);
+/// How long a node waits for another's call beyond that call's timeout: enough for a dead node's lease to run out.
+pub const LEASE_PATIENCE: Duration = Duration::from_secs(4);
 /// Far below the lease time, so that one dead server costs little of it.
 const SERVER_TIMEOUT: Duration = Duration::from_millis(500);
 

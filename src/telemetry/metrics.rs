@@ -37,6 +37,7 @@ pub struct Metrics {
     pub step_ups: IntCounterVec,
     pub relayed: IntCounterVec,
     pub backchannel_logouts: IntCounterVec,
+    pub sign_ins: IntCounterVec,
     pub observations: IntCounterVec,
     pub rechecks: IntCounterVec,
     pub recheck_breaker_open: IntGaugeVec,
@@ -143,6 +144,11 @@ impl Metrics {
                 "Valid logout tokens, by whether they named a known login.",
                 &["issuer", "outcome"],
             )?,
+            sign_ins: add.counters(
+                "sign_ins_total",
+                "Browsers that came back from a provider, by what came of it.",
+                &["issuer", "outcome"],
+            )?,
             observations: add.counters(
                 "observations_total",
                 "Requests on observed routes.",
@@ -150,12 +156,12 @@ impl Metrics {
             )?,
             rechecks: add.counters(
                 "rechecks_total",
-                "Calls to a recheck URL, made or refused.",
+                "Calls to a recheck URL and refreshes at a provider, made or refused.",
                 &["policy", "outcome"],
             )?,
             recheck_breaker_open: add.gauges(
                 "recheck_breaker_open",
-                "1 while calls to a recheck URL are paused.",
+                "1 while calls to a recheck URL or refreshes at a provider are paused.",
                 &["policy"],
             )?,
             sessions_active: add

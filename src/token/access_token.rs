@@ -49,6 +49,9 @@ pub struct Stamp {
     /// changes some claim, and that is how the two are told apart.
     #[serde(rename = "h", default, skip_serializing_if = "Option::is_none")]
     pub digest: Option<Id>,
+    /// The session began with a browser's sign-in at `issuer`.
+    #[serde(rename = "b", default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_signed_in: bool,
 }
 
 impl Stamp {

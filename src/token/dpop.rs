@@ -66,7 +66,7 @@ impl Proof {
     }
 }
 
-fn public_key_in_header(jwt: &Jwt<'_>) -> Option<PublicKey> {
+pub(super) fn public_key_in_header(jwt: &Jwt<'_>) -> Option<PublicKey> {
     let jwk: serde_json::Value = serde_json::from_str(jwt.header.get("jwk")?).ok()?;
     // `d` is the private part, which a proof must not hold.
     if jwk.get("d").is_some() {

@@ -1,8 +1,7 @@
-//! One of the gateway's own keys: it signs access tokens and authenticates refresh tokens and codes.
+//! One of the gateway's own keys: it signs access tokens, authenticates refresh tokens and codes, and seals.
 
 use std::sync::Arc;
 
-use super::seal::derive_key;
 use aws_lc_rs::hmac;
 use aws_lc_rs::signature::{EcdsaKeyPair, RsaKeyPair};
 use jsonwebtoken::EncodingKey;
@@ -12,6 +11,7 @@ use super::aws_lc::{CRYPTO_FAILED, PrivateKey, sign_es512, sign_rsa};
 use super::encoding::base64url;
 use super::error::KeyError;
 use super::key_formats::pem_content;
+use super::seal::{SealingKey, derive_key};
 use super::verifying_key::VerifyingKey;
 use crate::config::{Algorithm, SuppliedKey};
 
@@ -21,6 +21,7 @@ pub struct Signer {
     signing_key: SigningKey,
     /// Derived from the private key, so it rotates with it and needs no storage of its own.
     mac: hmac::Key,
+    sealing_secret: [u8; 32],
     header: String,
 }
 
@@ -76,6 +77,11 @@ impl Signer {
         hmac::verify(&self.mac, message.as_bytes(), tag).is_ok()
     }
 
+    /// What is sealed for one purpose opens for no other.
+    pub fn sealing_key(&self, purpose: &str) -> SealingKey {
+        SealingKey::new(&self.sealing_secret, purpose)
+    }
+
     fn from_secret(id: Option<String>, algorithm: Algorithm, secret: &[u8]) -> Result<Self, KeyError> {
         let id = id.unwrap_or_else(|| base64url(&derive_key(secret, "key id")[..12]));
         let key = VerifyingKey::secret(Some(id.clone()), algorithm, secret)?;
@@ -109,6 +115,6 @@ impl Signer {
         // Not `at+jwt`: Spring Security and others refuse that type unless told otherwise.
         let header = base64url(json!({ "alg": key.algorithm, "kid": id, "typ": "JWT" }).to_string());
         let mac = hmac::Key::new(hmac::HMAC_SHA256, &derive_key(material, "mac"));
-        Self { id, key: Arc::new(key), signing_key, mac, header }
+        Self { id, key: Arc::new(key), signing_key, mac, sealing_secret: derive_key(material, "sealing"), header }
     }
 }

@@ -122,3 +122,44 @@ async fn the_console_lists_suspends_and_ends_users() {
     run(node("browser-operator.js", &[&format!("http://{}", gateway.admin_address), ADMIN_TOKEN, user])).await.ok();
     gateway.api(&ann).await.refused(401, "session_revoked");
 }
+
+/// Runs a script that puts HTTPS for `app.test` in front of two nodes, and oidc-provider on `login.test`.
+async fn run_with_a_provider(script: &str, policy: &str) {
+    let (_turn, site) = (BROWSER.lock().await, Site::on(Store::Redis).await);
+    let (front, provider) = (free_port(), free_port());
+    Authority::new().write(&site, "site", "app.test");
+    site.app.stub("/page", Stub::text(200, "<!doctype html><h1>The app</h1>").header("Content-Type: text/html"));
+    let config = format!(
+        "server.public_url = 'https://app.test:{front}'\ntokens.leeway = '1s'\npolicies.default = {{ {policy} }}
+        routes = [
+            {{ path = '/', upstream = 'app', sign_in = 'company', claim_headers = {{ X-User-Email = 'email' }} }},
+            {{ path = '/admin', upstream = 'app', sign_in = 'company', claims = {{ groups = 'admins' }} }},
+        ]
+        [issuers.company]
+        discovery_url = 'http://127.0.0.1:{provider}/.well-known/openid-configuration'
+        host = 'login.test:{provider}'
+        client_id = 'gateway'
+        client_secret = 'a+b:c%d'
+        scopes = ['openid', 'email', 'offline_access']
+        timeout = '20s'"
+    );
+    let (a, b) = site.pair(&config).await;
+    let ports = [front, provider, a.address.port(), b.address.port()].map(|port| port.to_string());
+    let mut arguments: Vec<&str> = ports.iter().map(String::as_str).collect();
+    arguments.push(site.folder().to_str().unwrap());
+    run(node(script, &arguments)).await.ok();
+    for node in [&a, &b] {
+        assert!(node.metric("token_checks_total", &[]).await > 0.0);
+    }
+}
+
+#[tokio::test]
+async fn five_tabs_sign_in_at_oidc_provider_and_follow_it_through_an_outage_to_the_end() {
+    run_with_a_provider("browser-sign-in.js", "access_ttl = '4s', max_refreshes_per_minute = 60").await;
+}
+
+#[tokio::test]
+async fn chromium_binds_its_session_and_a_copy_of_its_cookie_stops_working() {
+    run_with_a_provider("browser-bound.js", "access_ttl = '6s', max_refreshes_per_minute = 999, device_bound = true")
+        .await;
+}

@@ -1,6 +1,6 @@
 //! What earlier releases stored and issued still opens. A fixture is never changed once it is released.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::harness::*;
 
@@ -40,12 +40,25 @@ async fn every_stored_format_opens_with_its_tokens(store: Store) {
             }
         }
         for pair in fixture["observed_refresh"].as_array().into_iter().flatten() {
-            let reply = gateway.post("/refresh").json(serde_json::json!({ "refresh": pair[0] })).await;
+            let reply = gateway.post("/refresh").json(json!({ "refresh": pair[0] })).await;
             assert_eq!((reply.status == 200, reply.reason()), (pair[1] == "", pair[1].as_str().unwrap()));
         }
         for token in fixture["demoted"].as_array().into_iter().flatten() {
             let reply = gateway.api(token.as_str().unwrap()).await.ok();
             assert_eq!(claims_of(&reply.upstream_saw("authorization")[0][7..])["role"], "user");
+        }
+        if let Some(token) = fixture["signed_in"].as_str() {
+            let reply = gateway.get("/portal").bearer(token).await.ok();
+            assert_eq!(reply.upstream_saw("authorization"), ["Bearer the-providers-access-token"]);
+        }
+        if let Some(name) = fixture["bound"]["name"].as_str() {
+            let refresh = || gateway.post("/auth/device/refresh").header("sec-secure-session-id", name);
+            let challenge = refresh().await.is(403).header("secure-session-challenge").to_owned();
+            let proof = SigningKey::from_pem(fixture["bound"]["key"].as_str().unwrap())
+                .sign(json!({ "alg": "ES256", "typ": "dbsc+jwt" }), &json!({ "jti": challenge.split('"').nth(1) }));
+            assert!(
+                refresh().header("secure-session-response", &proof).await.ok().header("set-cookie").contains("=ey")
+            );
         }
     }
 }

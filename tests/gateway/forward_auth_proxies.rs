@@ -47,7 +47,43 @@ behind_each_proxy!(
     the_service_sees_no_forged_identity_and_no_unchecked_token,
     route_rules_see_the_clients_method_address_and_url,
     an_outage_lets_nothing_pass_and_is_never_a_401,
+    a_browser_signs_in_steps_up_sees_pages_and_signs_out,
 );
+
+async fn a_browser_signs_in_steps_up_sees_pages_and_signs_out(proxy: Proxy) {
+    let provider = OpenId::start().await;
+    let routes = "routes = [
+        { path = '/', sign_in = 'company', pass_provider_token = true },
+        { path = '/public', auth = 'none' },
+        { path = '/own', login_url = '/public/login' },
+        { path = '/admin', sign_in = 'company', claims = { groups = 'admins' } },
+        { path = '/pay', sign_in = 'company', step_up.acr = 'mfa' },
+    ]";
+    let front = Front::start(proxy, &merge(&[&provider.as_issuer("company"), routes])).await;
+    let sign_in = async |jar: &Jar, path: &str| {
+        let callback = provider.approve(&jar.navigate(front.get(path)).await);
+        let back = jar.navigate(front.get(callback.strip_prefix(&front.url("")).unwrap())).await;
+        assert_eq!(back.location(), front.url(path));
+    };
+    let (jar, link) = (Jar::default(), format!("/a%20b?c=1&d={}", "x".repeat(3000)));
+    front.get(&link).header("sec-fetch-mode", "cors").await.refused(401, "token_missing");
+    assert_eq!(jar.navigate(front.get("/own")).await.location(), front.url("/public/login?rd=%2Fown"));
+    sign_in(&jar, &link).await;
+    let page = jar.navigate(front.get(&link)).await.ok();
+    assert_eq!(
+        [page.upstream_saw("x-user-id"), page.upstream_saw("authorization")],
+        [["ann"], ["Bearer provider-access-2"]]
+    );
+    jar.navigate(front.get("/admin")).await.page(403, "Not allowed");
+    sign_in(&jar, "/pay").await;
+    jar.navigate(front.get("/pay")).await.ok();
+
+    let other = Jar::default();
+    sign_in(&other, "/").await;
+    jar.navigate(front.get("/")).await.page(401, "Signed in on another device");
+    assert!(other.navigate(front.get("/auth/sign-out")).await.location().starts_with(&provider.url("/end")));
+    assert_eq!(front.gateway.sessions("ann").await.len(), 0);
+}
 
 async fn a_checked_request_reaches_the_service_and_a_refusal_reaches_the_client(proxy: Proxy) {
     let front = Front::start(proxy, "").await;
@@ -349,6 +385,7 @@ impl Front {
     fn call_from(&self, client: IpAddr, method: &str, path: &str) -> Call {
         let root = reqwest::Certificate::from_pem(self.authority.pem().as_bytes()).unwrap();
         let builder = reqwest::Client::builder().tls_certs_only([root]).no_proxy().timeout(PATIENCE);
+        let builder = builder.redirect(reqwest::redirect::Policy::none());
         let client = builder.local_address(client).resolve("localhost", self.address).build().unwrap();
         Call(client.request(method.parse().unwrap(), self.url(path)))
     }

@@ -60,7 +60,7 @@ impl Glewlwyd {
             "auth-type-code-enabled": true, "auth-type-refresh-enabled": true, "refresh-token-one-use": "always",
             "oauth-dpop-allowed": true, "oauth-dpop-iat-duration": 60, "oauth-dpop-iat-gap-duration": 10,
             "session-management-allowed": true, "session-cookie-name": "SID", "session-cookie-expiration": 3600,
-            "back-channel-logout-allowed": true,
+            "back-channel-logout-allowed": true, "pkce-allowed": true,
         });
         let client = json!({
             "client_id": "tabs", "confidential": false, "enabled": true, "scope": [],
@@ -68,11 +68,23 @@ impl Glewlwyd {
             "backchannel_logout_uri": format!("http://127.0.0.1:{gateway_port}/auth/backchannel-logout"),
             "backchannel_logout_session_required": "1",
         });
+        let gateway = json!({
+            "client_id": "gateway", "confidential": true, "enabled": true, "scope": [], "password": "the-clients-secret",
+            "redirect_uri": [format!("http://127.0.0.1:{gateway_port}/auth/callback")],
+            "authorization_type": ["code", "refresh_token", "delete_token"], "token_endpoint_auth_method": ["client_secret_basic"],
+            "backchannel_logout_uri": client["backchannel_logout_uri"], "backchannel_logout_session_required": "1",
+        });
         let user = json!({ "username": "ann", "password": "password", "scope": ["openid", "api", "g_profile"] });
         let plugin = json!({ "module": "oidc", "name": "oidc", "display_name": "oidc", "parameters": parameters });
         let scope = json!({ "name": "api", "password_required": true });
         let admin = self.cookie_of("admin").await;
-        for (path, body) in [("/mod/plugin/", plugin), ("/scope/", scope), ("/user/", user), ("/client/", client)] {
+        for (path, body) in [
+            ("/mod/plugin/", plugin),
+            ("/scope/", scope),
+            ("/user/", user),
+            ("/client/", client),
+            ("/client/", gateway),
+        ] {
             self.call("POST", path, &admin).json(body).await.ok();
         }
     }
@@ -102,6 +114,18 @@ impl Glewlwyd {
         let form =
             [("grant_type", "authorization_code"), ("code", &code), ("client_id", "tabs"), ("redirect_uri", BACK)];
         Login { cookie, tokens: self.token_call(&self.url("/oidc/token"), key).form(&form).await.ok() }
+    }
+
+    /// Signs the browser in, as Glewlwyd's own login page does, and gives Glewlwyd's cookie.
+    async fn sign_in(&self, jar: &Jar, link: &str) -> String {
+        let cookie = self.cookie_of("ann").await;
+        self.call("PUT", "/auth/grant/gateway", &cookie).json(json!({ "scope": SCOPE })).await.ok();
+        let request = format!("{}&g_continue", jar.open(link).await.location());
+        let callback = Call::to("GET", &request).header("cookie", &cookie).await.location();
+        let refused = jar.open(&callback.replace("code=", "code=x")).await;
+        refused.page(400, "refuses the code");
+        assert_eq!(jar.open(&callback).await.location(), link);
+        cookie
     }
 
     async fn log_out(&self, login: &Login) {
@@ -198,4 +222,32 @@ async fn racing_refreshes_of_its_one_time_token_log_nobody_out_with_or_without_d
             }
         };
     }
+}
+
+#[tokio::test]
+async fn a_browser_signs_in_renews_and_is_signed_out_by_glewlwyd() {
+    let (site, port) = (Site::on(Store::Redis).await, free_port());
+    let provider = Glewlwyd::start(port).await;
+    let url = provider.url("/oidc/.well-known/openid-configuration");
+    let config = format!(
+        "issuers.idp = {{ discovery_url = '{url}', client_id = 'gateway', client_secret = 'the-clients-secret', scopes = '{SCOPE}', timeout = '20s' }}
+        routes = [{{ path = '/', upstream = 'app', sign_in = 'idp' }}]"
+    );
+    let a = site.start(&merge(&[&config, &format!("server.listen = '127.0.0.1:{port}'")])).await;
+    let (b, jar) = (site.start(&config).await, Jar::default());
+    site.run(&["check", "--connect"]).await.ok().saying("the provider accepts the client");
+    provider.sign_in(&jar, &a.url("/report?year=2026")).await;
+    for _ in 0..3 {
+        let tabs: Vec<_> = [&a, &b].repeat(5).into_iter().map(|node| (jar.copy(), node)).collect();
+        let replies = join_all(tabs.iter().map(|(tab, node)| tab.send(node.post("/auth/renew")))).await;
+        replies.into_iter().for_each(|reply| jar.keep(&reply.ok()));
+    }
+    assert_eq!(a.metric("rechecks_total", &[]).await + b.metric("rechecks_total", &[]).await, 3.0);
+    let location = jar.open(&a.url("/auth/sign-out")).await.location();
+    assert!(location.starts_with(&provider.url("/oidc/end_session?")) && location.contains("id_token_hint="));
+
+    provider.sign_in(&jar, &a.url("/")).await;
+    let disabled = json!({ "username": "ann", "enabled": false, "scope": ["openid", "api"] });
+    provider.call("PUT", "/user/ann", &provider.cookie_of("admin").await).json(disabled).await.ok();
+    jar.send(b.post("/auth/renew")).await.refused(401, "session_revoked");
 }

@@ -2,7 +2,9 @@
 
 mod client;
 mod gateway;
+mod jar;
 mod link;
+mod openid;
 mod program;
 mod redis;
 mod service;
@@ -16,8 +18,12 @@ use std::time::{Duration, Instant};
 pub use self::redis::{Cluster, Redis, Sentinels, Server, free_port};
 pub use client::{Call, H2, Reply, raw, read_to_close};
 pub use gateway::{ADMIN_TOKEN, Gateway, Tokens};
+pub use jar::{Jar, SESSION_COOKIE, query_of};
 pub use link::{Link, Mode};
-pub use program::{Output, Program, binary, command, nginx, node, python, repository, run, tokenward};
+pub use openid::OpenId;
+pub use program::{
+    Output, Program, binary, command, nginx, node, python, repository, run, tokenward, with_clock_offset,
+};
 pub use service::{Service, Stub};
 pub use site::{Site, Store, config_in, merge};
 pub use socket::{echo, ends, socket, try_socket};

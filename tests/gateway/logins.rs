@@ -84,12 +84,7 @@ async fn revoke_all_dates_a_token_by_its_login_and_spares_only_the_caller() {
 async fn revoke_all_on_a_node_whose_clock_is_behind_goes_by_the_stores() {
     let site = Site::on(Store::Redis).await;
     let config = "signing.secret = 'a-key-that-needs-no-rotation-schedule'\nissuers.plain.secret = '$SECRET'";
-    let mut behind = command(binary(), &[]);
-    let library =
-        std::fs::read_dir("/usr/lib").unwrap().map(|entry| entry.unwrap().path().join("faketime/libfaketimeMT.so.1"));
-    let library = library.into_iter().find(|path| path.exists()).expect("`make test` installs libfaketime");
-    behind.env("LD_PRELOAD", library).env("FAKETIME", "-20s").env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
-    let (right, behind) = (site.start(config).await, site.start_with(behind, config).await);
+    let (right, behind) = (site.start(config).await, site.start_with(with_clock_offset("-20s"), config).await);
     assert!(claims_of(&behind.session("bob").await.access)["iat"].as_i64().unwrap() <= now() - 20);
     let token = foreign("ann", json!({}));
     right.api(&token).await.ok();

@@ -61,10 +61,11 @@ async fn every_config_in_the_manual_and_in_deploy_passes_check_and_the_schema() 
 
 #[tokio::test]
 async fn the_openapi_document_describes_every_endpoint() {
-    let (site, port) = (Site::new().await, free_port());
+    let (site, provider, port) = (Site::new().await, OpenId::start().await, free_port());
     let config = format!(
         "policies.dual.scheme = 'dual'\nclients.shop.secret = 'right'\nstep_up.webhook_url = 'http://127.0.0.1:{port}/'
-        issuers.idp = {{ secret = '$SECRET', logout_audience = 'web' }}"
+        issuers.idp = {{ secret = '$SECRET', logout_audience = 'web' }}\npolicies.default.device_bound = true\n{}",
+        provider.as_issuer("company")
     );
     let gateway = site.start(&config).await;
     run(python(
@@ -114,7 +115,7 @@ async fn prometheus_scrapes_every_series_that_the_alerts_and_the_dashboard_ask_f
         run(promtool).await.ok();
     }
     let gateway = site
-        .start("issuers.idp.jwks_url = 'http://$APP/keys'\nauth_center.introspection_url = 'http://$APP/introspect'\npolicies.default.recheck.url = 'http://$APP/me'")
+        .start("issuers.idp = { discovery_url = 'http://$APP/keys', client_id = 'a', client_secret = 'b' }\nauth_center.introspection_url = 'http://$APP/introspect'\npolicies.default.recheck.url = 'http://$APP/me'")
         .await;
     gateway.api(&gateway.session("ann").await.access).await.ok();
     let scrape = json!({ "scrape_configs": [{ "job_name": "t", "scrape_interval": "1s", "static_configs": [{ "targets": [gateway.metrics_address] }] }] });

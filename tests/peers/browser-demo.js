@@ -32,4 +32,17 @@ await withBrowser(async (context) => {
   await pick("single");
   await click("Log in on the other phone");
   await sees("both phones stay in");
+
+  await page.getByRole("link", { name: "Sign in from this browser" }).click();
+  await click("Cancel");
+  await page.getByRole("link", { name: "Try again" }).click();
+  await click("Sign in");
+  await page.getByText("Welcome, alice").waitFor();
+  await picture(page, "portal");
+  await click("Disable me at the provider");
+  await page.getByText("Your session has ended").waitFor();
+  await page.reload();
+  await click("Sign in");
+  await page.getByRole("link", { name: "Sign out" }).click();
+  await page.getByText("You are signed out").waitFor();
 });

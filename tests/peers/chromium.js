@@ -6,8 +6,8 @@ const executablePath = process.env.CHROMIUM ?? execFileSync("sh", ["-c", "comman
 // Every *.test name is this machine, and no other name resolves.
 const args = ["--host-resolver-rules=MAP *.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"];
 
-export async function withBrowser(run, options = {}) {
-  const browser = await chromium.launch({ executablePath, args });
+export async function withBrowser(run, options = {}, moreArgs = []) {
+  const browser = await chromium.launch({ executablePath, args: [...args, ...moreArgs] });
   const context = await browser.newContext({ viewport: { width: 1180, height: 720 }, ...options });
   const errors = [];
   context.setDefaultTimeout(45_000);
@@ -32,4 +32,15 @@ export const until = (time) => new Promise((resolve) => setTimeout(resolve, time
 // With SCREENSHOTS set to a folder, the tests leave pictures of the pages there.
 export async function picture(page, name) {
   if (process.env.SCREENSHOTS) await page.screenshot({ path: `${process.env.SCREENSHOTS}/${name}.png`, fullPage: true });
+}
+
+// At the width of a phone too, where nothing may be off the screen.
+export async function pictures(page, name) {
+  const usual = page.viewportSize();
+  await picture(page, name);
+  await page.setViewportSize({ width: 375, height: 667 });
+  await picture(page, `${name}-phone`);
+  const width = await page.evaluate(() => document.documentElement.scrollWidth);
+  if (width > 375) throw new Error(`${name} is ${width} px wide on a phone`);
+  await page.setViewportSize(usual);
 }

@@ -38,12 +38,14 @@ def closed(schema):
 components = closed(copy.deepcopy(document["components"]))
 
 
-def call(method, path, status, token=admin_token, auth=None, body=None, **parts):
+def call(method, path, status, token=admin_token, auth=None, body=None, headers=None, **parts):
     url = (admin if path.startswith("/v1") else public) + path.format(**parts)
-    reply = requests.request(method, url, json=body, auth=auth, headers={"Authorization": f"Bearer {token}"})
+    headers = {"Authorization": f"Bearer {token}", **(headers or {})}
+    reply = requests.request(method, url, json=body, auth=auth, headers=headers, allow_redirects=False)
     assert reply.status_code == status, (path, reply.text)
     responses = document["paths"][path][method]["responses"]
-    response = responses[str(status)] if status < 400 else responses["default"] and components["responses"]["Refused"]
+    is_refusal = status >= 400 and str(status) not in responses
+    response = responses["default"] and components["responses"]["Refused"] if is_refusal else responses[str(status)]
     assert bool(reply.content) == ("content" in response), path
     called.add((method, path))
     if "application/json" in response.get("content", {}):
@@ -80,6 +82,7 @@ call("post", "/auth/step-up/start", 200, token)
 call("post", "/auth/step-up/verify", 200, token, body={"code": messages[0]["code"]})
 for path in [
     "/auth/sessions",
+    "/auth/me",
     "/auth/verify",
     "/auth/client.js",
     "/.well-known/jwks.json",
@@ -89,6 +92,12 @@ for path in [
 for path in ["/v1/users/{subject}/sessions", "/v1/keys", "/v1/refreshers"]:
     call("get", path, 200, subject="ann")
     call("get", path, 401, "wrong", subject="ann")
+call("get", "/auth/sign-in", 302)
+call("get", "/auth/callback", 400)
+call("get", "/auth/sign-out", 200, "")
+call("post", "/auth/sign-out", 200, "")
+call("post", "/auth/device/register", 400)
+call("post", "/auth/device/refresh", 200, headers={"Sec-Secure-Session-Id": "ended"})
 call("post", "/v1/users/{subject}/recheck", 200, subject="ann")
 call("get", "/v1/users", 200)
 call("put", "/v1/users/{subject}/suspension", 200, subject="eve", body={"for": "1h"})
@@ -120,7 +129,7 @@ described = {
 assert called == described, described ^ called
 
 # The other way round: the routers have no endpoint that the document lacks.
-public_routes = re.findall(r'"(/[\w./-]+)" => (?:Self|return)', (root / "src/api/public.rs").read_text())
+public_routes = re.findall(r'"(/[\w./-]+)" (?:if [\w.]+ )?=> (?:Self|return)', (root / "src/api/public.rs").read_text())
 admin_routes = re.findall(r'\("(?:GET|POST|PUT|DELETE)", \["v1"', (root / "src/api/admin.rs").read_text())
 assert public_routes and all(path in document["paths"] or f"/auth{path}" in document["paths"] for path in public_routes)
 assert len(admin_routes) == sum(path.startswith("/v1") for _, path in described)

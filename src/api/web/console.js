@@ -1,7 +1,7 @@
 // The operator's console: a view of the admin API.
 import { fill, find, handle, make } from "./dom.js";
 
-/** @typedef {{ session_id: string, policy: string, device_type: string, logged_in_at: string, last_active_at: string, refreshes: number, expires_at: string }} Session */
+/** @typedef {{ session_id: string, policy: string, device_type: string, device_bound: boolean, logged_in_at: string, last_active_at: string, refreshes: number, expires_at: string }} Session */
 /** @typedef {{ kid: string, algorithm: string, state: string, source: string, signs_from?: string, verifies_until?: string }} Key */
 /** @typedef {{ since: string, refreshers: { subject: string, refreshes: number }[], rate: { minute: string, refreshes: number }[] }} Refreshes */
 
@@ -72,7 +72,7 @@ async function showUser(subject) {
   const end = (/** @type {string} */ id) => call("DELETE", ["users", subject, "sessions", id]).finally(() => showUser(subject));
   const rows = sessions.map((session) => [
     make("span", "badge good", session.device_type),
-    session.policy,
+    make("span", "", session.policy, ...(session.device_bound ? [" ", make("span", "badge", "device-bound")] : [])),
     make("code", "", session.session_id),
     when(session.logged_in_at),
     when(session.last_active_at),

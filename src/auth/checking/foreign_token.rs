@@ -67,12 +67,19 @@ impl Auth {
     ) -> Result<Result<Verified, Unverified>, Refusal> {
         let suits = |issuer: &IssuerKeys| {
             let trust = &issuer.config.trust;
-            is_for_audience(&jwt.claims, trust) && jwt.claims.first_unmet(&trust.claims).is_none()
+            issuer.config.accepts_bearer_tokens()
+                && is_for_audience(&jwt.claims, trust)
+                && jwt.claims.first_unmet(&trust.claims).is_none()
         };
         let (issuer, key) = match self.find_signer(jwt, suits).await {
             Ok(signer) => signer,
             Err(unverified) => return Ok(Err(unverified)),
         };
+        if !issuer.config.accepts_bearer_tokens() {
+            return Ok(Err(Unverified::Undecided(
+                "the token's issuer is only for sign-in, since it has no `audience`",
+            )));
+        }
         let lacks_exp = jwt.claims.get("exp").is_none();
         if lacks_exp && issuer.config.require_exp {
             return Err(TokenError::Missing("exp".to_owned()).into());

@@ -90,6 +90,8 @@ impl Identity {
             issuer: self.token.issuer().map(str::to_owned),
             claims: None,
             rechecked_claims: None,
+            is_signed_in: false,
+            is_device_bound: false,
         };
         Some(grant.dated(policy, now))
     }

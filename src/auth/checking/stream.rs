@@ -50,8 +50,8 @@ impl Auth {
         let (Some(session), Some(policy)) = (session, policy) else { return Ok(()) };
 
         // The upstream was told the claims once, when the stream opened. Only a new stream can tell it others.
-        if let (Some(latest), Some(recheck)) = (pass.rechecked_claims, &policy.recheck)
-            && latest != identity.claims().rechecked_digest(recheck)
+        if let Some(latest) = pass.rechecked_claims
+            && token.issued_by.rechecked_digest(identity.claims(), policy).is_some_and(|held| held != latest)
         {
             return Err(Denial::Ended(Ending::Superseded).into());
         }

@@ -48,6 +48,16 @@ pub enum IssuedBy {
     Foreign(Arc<Trust>),
 }
 
+impl IssuedBy {
+    /// A digest of those of a token's claims that a recheck can change, if its session has one.
+    pub fn rechecked_digest(&self, claims: &Claims, policy: &Policy) -> Option<Id> {
+        match self {
+            Self::Gateway(stamp) if stamp.is_signed_in => Some(claims.user_digest()),
+            _ => policy.recheck.as_ref().map(|recheck| claims.rechecked_digest(recheck)),
+        }
+    }
+}
+
 /// What the verdict rests on, and so what ends its place in the cache.
 pub enum VerifiedBy {
     Key(Arc<VerifyingKey>),
@@ -67,9 +77,7 @@ impl Verified {
         if bound_to.is_none() && claims.get("cnf").is_some() {
             return Err(TokenError::Unacceptable("the token is bound (`cnf`) by a method other than DPoP"));
         }
-        if let Some(recheck) = policy.as_ref().and_then(|policy| policy.recheck.as_ref()) {
-            presented.rechecked_claims = Some(claims.rechecked_digest(recheck));
-        }
+        presented.rechecked_claims = policy.as_ref().and_then(|policy| issued_by.rechecked_digest(&claims, policy));
         Ok(Self {
             user: StoreKey::user(&subject),
             subject,
@@ -121,6 +129,10 @@ impl Verified {
     /// A token of the `single` scheme: no record stands behind it.
     pub fn is_stateless(&self) -> bool {
         self.stamp().is_some_and(|stamp| stamp.stateless_until.is_some())
+    }
+
+    pub fn is_signed_in(&self) -> bool {
+        self.stamp().is_some_and(|stamp| stamp.is_signed_in)
     }
 
     /// Who vouches for a foreign token.

@@ -32,6 +32,8 @@ struct IssuerTerms {
     /// Changes when the secret does.
     key_id: Option<String>,
     subject: [String; 2],
+    #[serde(default)]
+    client_id: Option<String>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -50,6 +52,7 @@ impl SessionTerms {
                 renews: trust.renew != Renew::Never,
                 key_id: signer.map(|signer| signer.id.clone()),
                 subject: [trust.subject_prefix.clone(), trust.subject_claim.clone()],
+                client_id: config.issuers.get(&trust.name).and_then(|issuer| issuer.client_id.clone()),
             };
             issuers.insert(trust.name.clone(), terms);
         }
@@ -82,6 +85,9 @@ impl SessionTerms {
                 Some(after) if after.subject != before.subject => "names its users differently",
                 Some(after) if before.adopt.is_some() && after.adopt != before.adopt => "has another `adopt`",
                 Some(after) if before.adopt.is_some() && before.renews && !after.renews => "no longer renews",
+                Some(after) if before.client_id.is_some() && after.client_id != before.client_id => {
+                    "has another `client_id`"
+                }
                 Some(_) => continue,
             };
             endings.push(format!("the issuer `{name}` {change}, which ends sessions that began with its tokens"));

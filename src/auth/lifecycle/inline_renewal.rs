@@ -73,7 +73,7 @@ impl Auth {
     }
 
     pub async fn renew_stored(
-        &self,
+        self: &Arc<Self>,
         token: &Verified,
         text: &str,
         device: Option<Id>,

@@ -29,6 +29,7 @@ impl Auth {
             issuer: draft.issuer.clone(),
             login_claims: None,
             digest: None,
+            is_signed_in: grant.is_signed_in,
         };
         let Grant { issued_at, expires_at, .. } = grant;
         let (signer, mut claims) = match &draft.signing {
@@ -49,7 +50,8 @@ impl Auth {
             DraftSigning::SameKey(same_key) => signer.sign_with_header(&same_key.header, &payload)?,
             DraftSigning::Gateway { .. } => signer.sign(&payload)?,
         };
-        self.check_size(&access_token, draft.policy.transport == Transport::Cookie && !draft.for_upstream)?;
+        let as_cookie = draft.policy.transport == Transport::Cookie || grant.is_signed_in;
+        self.check_size(&access_token, as_cookie && !draft.for_upstream)?;
         if let DraftSigning::Gateway { login_claims: Some(login_claims) } = &draft.signing {
             claims.copy_from(login_claims, &LOGIN_CLAIMS);
         }
@@ -61,6 +63,7 @@ impl Auth {
             claims: Arc::new(claims),
             is_bound,
             key: signer.key.clone(),
+            device_invitation: None,
         })
     }
 

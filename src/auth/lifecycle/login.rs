@@ -120,13 +120,14 @@ impl Auth {
             exchanged.and_then(|token| token.presented.link()).filter(|link| matches!(link, Link::Sid(_)));
         login.issuer = exchanged.and_then(Verified::issuer).map(str::to_owned);
         login.key = Some(self.signer()?.id.clone());
-        if policy.scheme.has_refresh_token() {
+        if policy.scheme.has_refresh_token() || policy.device_bound {
             login.claims = Some(Arc::new(claims.clone()));
-            login.dpop_key = dpop_key;
         }
+        login.dpop_key = dpop_key.filter(|_| policy.scheme.has_refresh_token());
         let session = login.session(policy, clock::now());
         // Signed first: a token that turns out too large must not have replaced anybody.
-        let issued = self.sign_both(&Draft::new(subject, claims, policy, &session.grant()), session.grant())?;
+        let mut issued = self.sign_both(&Draft::new(subject, claims, policy, &session.grant()), session.grant())?;
+        self.invite_device(subject, policy, &mut issued)?;
 
         let (stateless, leeway) = (policy.scheme == Scheme::Single, self.config.tokens.leeway.ms());
         if !stateless || exchanged.is_some() {
@@ -163,7 +164,7 @@ impl Auth {
 
     /// Redis may have lost the generated keys a moment ago. A session that was stored after that, with a token under a
     /// lost key, could never be used.
-    async fn confirm_key(&self, subject: &str, session: Id, issued: &Issued) -> Result<(), Refusal> {
+    pub async fn confirm_key(&self, subject: &str, session: Id, issued: &Issued) -> Result<(), Refusal> {
         let is_in_redis = self.config.store.is_redis() && self.peers.supplied.signing.is_none();
         if !is_in_redis || !self.node.store.is_feed_alive_for(&StoreKey::signing_keys()) {
             return Ok(());

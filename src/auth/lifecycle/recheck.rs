@@ -1,6 +1,7 @@
 //! Asking the app about a session before it is renewed, once in the whole fleet.
 
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Instant;
 
 use super::recheck_call::{Credential, Question};
 use super::via::Via;
@@ -10,12 +11,9 @@ use crate::auth::state::Auth;
 use crate::clock;
 use crate::issuer::{RecheckAnswer, Rechecker};
 use crate::session::{Approval, Change, Denial, Ending, Event, Session};
-use crate::store::{StoreKey, Write, pause_before_retry};
+use crate::store::{LEASE_PATIENCE, StoreKey, Write, pause_before_retry};
 use crate::telemetry::{AUDIT, trace_id};
 use crate::token::Id;
-
-/// How long a node waits for another's call beyond that call's timeout: enough for a dead node's lease to run out.
-const LEASE_PATIENCE: Duration = Duration::from_secs(4);
 
 /// What one run of a rule came to.
 enum Attempt<T> {
@@ -33,14 +31,19 @@ impl Auth {
     }
 
     /// While the app gives no answer, an unexpired token goes on.
-    pub async fn recheck_first(&self, token: &Verified, text: &str, session: Id) -> Result<(), Refusal> {
+    pub async fn recheck_first(self: &Arc<Self>, token: &Verified, text: &str, session: Id) -> Result<(), Refusal> {
         match self.recheck_if_due(token, Some(text), session).await {
             Err(refusal) if refusal.is_outage() && !token.presented.is_expired(clock::now()) => Ok(()),
             outcome => outcome,
         }
     }
 
-    pub async fn recheck_if_due(&self, token: &Verified, text: Option<&str>, session: Id) -> Result<(), Refusal> {
+    pub async fn recheck_if_due(
+        self: &Arc<Self>,
+        token: &Verified,
+        text: Option<&str>,
+        session: Id,
+    ) -> Result<(), Refusal> {
         let Some(policy) = self.config.policies.get(&token.session_policy()?.name) else { return Ok(()) };
         // With no text this is for a stream, whose token no renewal will ever replace.
         let presented = text.map(|_| &token.presented);
@@ -51,7 +54,7 @@ impl Auth {
     /// Runs a rule that may ask for a recheck. If it does, one node makes the call and runs the rule again with the
     /// answer. The others run it again until it no longer asks.
     pub async fn change_after_recheck<T>(
-        &self,
+        self: &Arc<Self>,
         subject: &str,
         credential: Option<Credential<'_>>,
         mut rule: impl FnMut(&mut Change<'_>) -> Result<T, Denial>,
@@ -62,6 +65,10 @@ impl Auth {
                 Attempt::Done(outcome, events) => return Ok((outcome, events)),
                 Attempt::NeedsRecheck(session) => session,
             };
+            if session.provider.is_some() {
+                self.await_provider(subject, *session, started).await?;
+                continue;
+            }
             let policy = credential.and_then(|credential| credential.token.policy.as_ref());
             let name = policy.map_or(&session.policy, |policy| &policy.name);
             let rechecker = self.peers.rechecker(name).ok_or(Denial::RecheckPutOff)?;

@@ -39,7 +39,12 @@ impl Auth {
     }
 
     /// A `scope` that is not empty limits this access token alone (RFC 6749 section 6).
-    pub async fn refresh(&self, text: &str, scope: &[String], client: &Client<'_>) -> Result<Issued, Refusal> {
+    pub async fn refresh(
+        self: &Arc<Self>,
+        text: &str,
+        scope: &[String],
+        client: &Client<'_>,
+    ) -> Result<Issued, Refusal> {
         // Until the record has been read, the policy is not known.
         let mut policy_name = "unknown";
         let (subject, outcome) = match self.open_refresh_token(text).await {
@@ -66,7 +71,7 @@ impl Auth {
     }
 
     async fn rotate<'a>(
-        &'a self,
+        self: &'a Arc<Self>,
         token: &RefreshToken,
         scope: &[String],
         client: &Client<'_>,

@@ -3,6 +3,8 @@
 //! Elevation is written into the one token that the step-up issues and never into the record, so no
 //! older access or refresh token can be turned into it.
 
+use std::sync::Arc;
+
 use http::Method;
 use serde_json::json;
 
@@ -22,7 +24,7 @@ use crate::token::{Id, Signer, random};
 
 impl Auth {
     /// The verification route has vouched for `acr`.
-    pub async fn elevate(&self, identity: &Identity, acr: &str) -> Result<Issued, Refusal> {
+    pub async fn elevate(self: &Arc<Self>, identity: &Identity, acr: &str) -> Result<Issued, Refusal> {
         self.elevate_if(identity, acr, "route", |_| Ok(())).await
     }
 
@@ -61,7 +63,7 @@ impl Auth {
         Ok(expires_in)
     }
 
-    pub async fn redeem_code(&self, identity: &Identity, digits: &str) -> Result<Issued, Refusal> {
+    pub async fn redeem_code(self: &Arc<Self>, identity: &Identity, digits: &str) -> Result<Issued, Refusal> {
         let ((settings, _), session) = (self.step_up()?, session_of(identity)?);
         let matches = |code: &Code| {
             self.known_key(&code.key)
@@ -76,7 +78,7 @@ impl Auth {
     }
 
     async fn elevate_if(
-        &self,
+        self: &Arc<Self>,
         identity: &Identity,
         acr: &str,
         method: &str,

@@ -18,6 +18,8 @@ pub struct Issued {
     /// The access token needs a DPoP proof.
     pub is_bound: bool,
     pub key: Arc<VerifyingKey>,
+    /// The challenge with which a browser may bind the session to a key.
+    pub device_invitation: Option<String>,
 }
 
 pub type PendingSuccessor = Shared<oneshot::Receiver<Result<Arc<Issued>, Refusal>>>;

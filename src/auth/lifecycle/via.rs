@@ -5,6 +5,7 @@
 pub enum Via {
     Adoption,
     LoginRoute,
+    SignIn,
     Exchange,
     Admin,
     /// The user, at the gateway's own endpoints, or the gateway on the user's behalf.
@@ -22,6 +23,7 @@ impl Via {
         match self {
             Self::Adoption => "adoption",
             Self::LoginRoute => "login_route",
+            Self::SignIn => "sign_in",
             Self::Exchange => "exchange",
             Self::Admin => "admin",
             Self::Client => "client",

@@ -1,4 +1,4 @@
-//! Stand-ins for a team's own services: a login, an API with the demo's page, and an auth center.
+//! Stand-ins for a team's own services: a login, an API with the demo's page, an auth center and a provider.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -8,6 +8,7 @@ use http::{HeaderValue, StatusCode};
 use quick_cache::sync::Cache;
 use serde_json::{Value, json};
 
+use super::provider::DemoProvider;
 use crate::api::{self, Params, Reply, web};
 use crate::auth::{Reason, Refusal};
 use crate::cli::failure::Failure;
@@ -25,6 +26,7 @@ struct Services(Arc<State>);
 struct State {
     /// The secret of `[issuers.legacy]`.
     legacy: Option<Signer>,
+    provider: Option<DemoProvider>,
     opaque_tokens: Cache<String, Value>,
     /// The last text message that each user's phone would have got.
     messages: Cache<String, String>,
@@ -34,7 +36,9 @@ struct State {
 pub fn start(config: &Config, listeners: &Listeners) -> Result<(), Failure> {
     let secret = config.issuers.get("legacy").and_then(|issuer| issuer.secret.as_ref());
     let legacy = secret.map(|secret| Signer::new(None, Some(Algorithm::HS256), secret.bytes())).transpose()?;
-    let services = Services(Arc::new(State { legacy, opaque_tokens: Cache::new(1024), messages: Cache::new(1024) }));
+    let provider = config.issuers.get("company").map(DemoProvider::of).transpose()?.flatten();
+    let services =
+        Services(Arc::new(State { legacy, provider, opaque_tokens: Cache::new(1024), messages: Cache::new(1024) }));
 
     let upstreams = config.upstreams.values().flat_map(|upstream| &upstream.servers).map(|server| server.address());
     let center = config.auth_center.iter().flat_map(|center| &center.endpoint).map(|endpoint| endpoint.url.authority());
@@ -65,6 +69,7 @@ impl State {
             "own-login" => {
                 ok(json!({ "token": self.foreign_token(&params.require("user")?, path.ends_with("/opaque"))? }))
             }
+            "provider" if let Some(provider) = &self.provider => provider.answer(request, &params),
             "introspect" => {
                 let claims = self.opaque_tokens.get(&params.require("token")?);
                 let is_live = |claims: &Value| claims["exp"].as_i64().is_some_and(|exp| clock::now() < exp * SECOND);
@@ -123,6 +128,8 @@ fn page(path: &str) -> Option<Reply> {
     match path {
         "/" => Some(web::file(web::HTML, include_str!("index.html"))),
         "/demo.js" => Some(web::file(web::SCRIPT, include_str!("demo.js"))),
+        "/portal" => Some(web::file(web::HTML, include_str!("portal.html"))),
+        "/portal.js" => Some(web::file(web::SCRIPT, include_str!("portal.js"))),
         _ => web::shared(path),
     }
 }

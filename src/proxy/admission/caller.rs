@@ -1,8 +1,8 @@
 //! Who a request is from, and whether its route lets them pass.
 
-use crate::api::{Caller, Incoming};
+use crate::api::{self, Caller, Incoming, Reply, answer_person, drop_unproven_cookie, point_to_metadata};
 use crate::auth::{Auth, Purpose, Refusal};
-use crate::config::{AuthMode, Transport};
+use crate::config::{AuthMode, Route, Transport};
 use crate::proxy::request_source::RequestSource;
 use crate::route::RouteEntry;
 
@@ -23,10 +23,26 @@ pub async fn identify(
     // A route that issues a token itself leaves no room in its response for a second one.
     let purpose = Purpose { renews_inline: entry.login.is_none(), route: Some(&entry.route) };
     match incoming.authenticate(purpose).await {
+        Ok(mut caller) if entry.route.pass_provider_token => {
+            caller.provider_token = Box::pin(incoming.auth.provider_access_token(&caller.identity)).await?;
+            Ok(Some(caller))
+        }
         Ok(caller) => Ok(Some(caller)),
         Err(refusal) if entry.route.auth == AuthMode::Optional && !refusal.is_outage() => Ok(None),
         Err(refusal) => Err(refusal),
     }
+}
+
+/// The answer to a request that its route refuses.
+pub async fn turn_away(incoming: &Incoming<'_>, route: &Route, refusal: Refusal, request_id: &str) -> Reply {
+    let mut reply = match answer_person(incoming, route, &refusal, request_id).await {
+        Some(reply) => reply,
+        None => api::refusal(&point_to_metadata(refusal, route, incoming), request_id),
+    };
+    if incoming.header_token().is_none() {
+        drop_unproven_cookie(&incoming.auth.config, &mut reply);
+    }
+    reply
 }
 
 pub async fn check_address(incoming: &Incoming<'_>, entry: &RouteEntry, source: &RequestSource) -> Result<(), Refusal> {

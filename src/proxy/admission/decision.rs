@@ -6,10 +6,10 @@ use http::header::{ACCEPT, CONTENT_TYPE, ORIGIN};
 use http::request::Parts;
 use pingora_proxy::Session;
 
-use super::caller::{authorise, check_address, identify};
+use super::caller::{authorise, check_address, identify, turn_away};
 use super::forward_auth;
 use super::https_redirect::redirect_to_https;
-use crate::api::{Endpoint, Reply, described_resource, metadata_reply, point_to_metadata};
+use crate::api::{Endpoint, Reply, described_resource, metadata_reply};
 use crate::auth::{Reason, Refusal};
 use crate::config::{Limits, Protocol};
 use crate::proxy::client_timeouts::limit_connection;
@@ -53,11 +53,11 @@ pub async fn admit(
         return Ok(Admission::Reply(Box::new(cors::preflight(cors, request))));
     }
     let method = preflight.unwrap_or(request.method.as_str());
-    let find_route = || active.routing.routes.find(host_of(request), request.uri.path(), method, &request.headers);
+    let found = active.routing.routes.find(host_of(request), request.uri.path(), method, &request.headers);
     // An observed route takes the one reserved path that it names, and none below it.
     let is_observed =
-        || find_route().is_ok_and(|(_, entry)| entry.route.observe.is_some() && entry.route.path == request.uri.path());
-    if let Some(endpoint) = Endpoint::at(request.uri.path(), config).filter(|_| !is_observed()) {
+        found.as_ref().is_ok_and(|(_, entry)| entry.route.observe.is_some() && entry.route.path == request.uri.path());
+    if let Some(endpoint) = Endpoint::at(request.uri.path(), config).filter(|_| !is_observed) {
         state.target = Target::Own;
         return Box::pin(own_endpoint(endpoint, session, state)).await.map(|reply| Admission::Reply(Box::new(reply)));
     }
@@ -67,7 +67,7 @@ pub async fn admit(
         return Ok(Admission::Reply(Box::new(metadata)));
     }
 
-    let (index, entry) = find_route()?;
+    let (index, entry) = found?;
     state.target = Target::Route(index);
     if entry.group.is_none() && !entry.route.is_answered_here() {
         return Err(Reason::NoRoute.because("this route is only for /auth/verify"));
@@ -81,10 +81,17 @@ pub async fn admit(
         state.is_open_preflight = true;
         return Ok(Admission::Proxy);
     }
-    let challenge = |refusal, state: &RequestState| point_to_metadata(refusal, &entry.route, &state.incoming(request));
-    state.caller =
-        identify(&state.incoming(request), entry, &state.source).await.map_err(|refusal| challenge(refusal, state))?;
-    authorise(state.caller.as_ref(), entry, &active.auth).await.map_err(|refusal| challenge(refusal, state))?;
+    let verdict = match identify(&state.incoming(request), entry, &state.source).await {
+        Ok(caller) => {
+            state.caller = caller;
+            authorise(state.caller.as_ref(), entry, &active.auth).await
+        }
+        Err(refusal) => Err(refusal),
+    };
+    if let Err(refusal) = verdict {
+        let reply = Box::pin(turn_away(&state.incoming(request), &entry.route, refusal, state.request_id())).await;
+        return Ok(Admission::Reply(Box::new(reply)));
+    }
 
     if request.method == http::Method::TRACE && !entry.route.request_headers.set.is_empty() {
         return Err(Reason::MethodNotAllowed.because("TRACE would show the headers that this route sets"));
@@ -178,8 +185,6 @@ async fn own_endpoint(endpoint: Endpoint, session: &mut Session, state: &mut Req
         return Ok(forward_auth::answer(session.req_header(), state).await);
     }
     let body = read_small_body(session, &state.active.auth.config.limits).await?;
-    let request = session.req_header();
-    Ok(endpoint
-        .answer(&state.incoming(request), request.uri.query().unwrap_or_default(), &body, state.request_id())
-        .await)
+    let incoming = state.incoming(session.req_header());
+    Ok(endpoint.answer(&incoming, &state.active.routing.routes, &body, state.request_id()).await)
 }

@@ -1,29 +1,32 @@
 //! `/auth/verify`: another proxy asks whether a request may pass, and gets the headers that the service should see.
 
-use http::header::{COOKIE, HOST};
+use http::header::{COOKIE, HOST, LOCATION};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use pingora_http::RequestHeader;
 
-use super::caller::{authorise, identify};
+use super::caller::{authorise, identify, turn_away};
 use crate::api::{self, Carrier, Incoming, Reply, has_unchecked_token, point_to_metadata};
 use crate::auth::{Purpose, Reason, Refusal};
-use crate::config::{AuthMode, Config, ForwardAuth};
+use crate::config::{AuthMode, Config, ForwardAuth, Route};
 use crate::proxy::request_state::{RequestState, Target};
 use crate::proxy::rewriting::identity_headers::{identity_headers, upstream_authorization};
 use crate::proxy::rewriting::owned_headers::reads_alike;
 use crate::proxy::rewriting::request_head::Rewrite;
 
 pub async fn answer(request: &RequestHeader, state: &mut RequestState) -> Reply {
-    decide(request, state).await.unwrap_or_else(|refusal| {
-        // nginx passes on no body, and turns every status but 401 and 403 into a 500.
-        let mut reply = state.refusal(&refusal);
-        reply.headers_mut().insert("x-auth-reason", HeaderValue::from_static(refusal.reason.label()));
-        if state.active.auth.config.server.forward_auth == Some(ForwardAuth::Nginx) {
-            let body = reply.body().clone();
-            set(reply.headers_mut(), b"x-auth-refusal", body.trim_ascii());
+    let mut reply = decide(request, state).await.unwrap_or_else(|refusal| state.refusal(&refusal));
+    let Some(reason) = reply.extensions().get::<Reason>().copied() else { return reply };
+    reply.headers_mut().insert("x-auth-reason", HeaderValue::from_static(reason.label()));
+    // nginx passes on no body, and turns every status but 401 and 403 into a 500.
+    if state.active.auth.config.server.forward_auth == Some(ForwardAuth::Nginx) {
+        let body = reply.body().clone();
+        set(reply.headers_mut(), b"x-auth-refusal", body.trim_ascii());
+        if let Some(location) = reply.headers_mut().remove(LOCATION) {
+            *reply.status_mut() = StatusCode::UNAUTHORIZED;
+            reply.headers_mut().insert("x-auth-redirect", location);
         }
-        reply
-    })
+    }
+    reply
 }
 
 async fn decide(request: &RequestHeader, state: &mut RequestState) -> Result<Reply, Refusal> {
@@ -48,26 +51,37 @@ async fn decide(request: &RequestHeader, state: &mut RequestState) -> Result<Rep
     }
 
     // Unless the operator has named the proxy, the description may be the client's own, and can only add rules.
-    let challenge = |refusal| match entry {
-        Some(entry) => point_to_metadata(refusal, &entry.route, &asked),
-        None => refusal,
-    };
-    let caller = match entry.filter(|entry| proxy.is_some() || entry.route.auth == AuthMode::Required) {
-        Some(entry) => identify(&asked, entry, &state.source).await.map_err(challenge)?,
+    let identified = match entry.filter(|entry| proxy.is_some() || entry.route.auth == AuthMode::Required) {
+        Some(entry) => identify(&asked, entry, &state.source).await,
         None => {
-            Some(asked.authenticate(Purpose { renews_inline: true, route: entry.map(|entry| &entry.route) }).await?)
+            let purpose = Purpose { renews_inline: true, route: entry.map(|entry| &entry.route) };
+            Ok(Some(asked.authenticate(purpose).await?))
         }
     };
-    let authorised = match entry {
-        Some(entry) => authorise(caller.as_ref(), entry, &active.auth).await.map_err(challenge),
-        None => Ok(()),
+    let (mut caller, verdict) = match (identified, entry) {
+        (Ok(caller), Some(entry)) => {
+            let verdict = authorise(caller.as_ref(), entry, &active.auth).await;
+            (caller, verdict)
+        }
+        (Ok(caller), None) => (caller, Ok(())),
+        (Err(refusal), _) => (None, Err(refusal)),
+    };
+    if let Some(caller) = caller.as_mut().filter(|_| proxy.is_none()) {
+        caller.provider_token = None;
+    }
+    let turned_away = match (verdict, entry) {
+        (Ok(()), _) => None,
+        (Err(refusal), Some(entry)) => Some(refuse(&asked, &entry.route, refusal, proxy, state.request_id()).await),
+        (Err(refusal), None) => return Err(refusal),
     };
     // The proxy forwards the query and the subprotocols as they came, so nothing can be taken out of them.
     let checked = caller.as_ref().and_then(|caller| caller.token.as_deref().or_else(|| Some(asked.header_token()?.0)));
     let has_other_token =
         entry.is_some_and(|entry| has_unchecked_token(&entry.route, asked.query, asked.headers, checked));
     state.caller = caller;
-    authorised?;
+    if let Some(reply) = turned_away {
+        return Ok(reply);
+    }
     if has_other_token {
         return Err(Reason::TokenInvalid.because("the query or a subprotocol holds a token that has not passed"));
     }
@@ -91,6 +105,26 @@ async fn decide(request: &RequestHeader, state: &mut RequestState) -> Result<Rep
         }
     }
     Ok(reply)
+}
+
+/// Only a proxy that the operator has named is known to cope with a redirect or a page.
+async fn refuse(
+    asked: &Incoming<'_>,
+    route: &Route,
+    refusal: Refusal,
+    proxy: Option<ForwardAuth>,
+    request_id: &str,
+) -> Reply {
+    if proxy.is_none() {
+        return api::refusal(&point_to_metadata(refusal, route, asked), request_id);
+    }
+    let mut reply = turn_away(asked, route, refusal, request_id).await;
+    // Traefik would read a path as one on the gateway's own address.
+    let location = reply.headers().get(LOCATION).and_then(|location| location.to_str().ok());
+    if let Some(url) = location.filter(|location| location.starts_with('/')).map(|path| asked.origin() + path) {
+        set(reply.headers_mut(), b"location", url.as_bytes());
+    }
+    reply
 }
 
 /// The identity and credentials that the gateway would itself have sent to the service.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName};
 use parking_lot::Mutex;
 use pingora_core::{Error, ErrorType, Result};
@@ -13,6 +13,7 @@ use pingora_http::RequestHeader;
 use crate::api::Reply;
 use crate::auth::{Reason, Refusal};
 use crate::config::Protocol;
+use crate::proxy::connection_field::connection_options;
 use crate::proxy::request_body::BodyStart;
 use crate::proxy::request_source::host_of;
 use crate::proxy::request_state::RequestState;
@@ -173,7 +174,6 @@ fn upstream_head(
 }
 
 fn is_hop_by_hop(name: &HeaderName, headers: &HeaderMap) -> bool {
-    let mut named =
-        headers.get_all(CONNECTION).into_iter().flat_map(|field| field.to_str().unwrap_or_default().split(','));
-    HOP_BY_HOP.contains(&name.as_str()) || named.any(|one| one.trim().eq_ignore_ascii_case(name.as_str()))
+    HOP_BY_HOP.contains(&name.as_str())
+        || connection_options(headers).any(|named| named.eq_ignore_ascii_case(name.as_ref()))
 }

@@ -56,6 +56,9 @@ pub async fn vouched(
             Err(refusal) => return Err(refusal),
         };
         let as_cookie = policy.transport == Transport::Cookie;
+        if as_cookie {
+            state.incoming(request).end_overwritten_session(&issued).await;
+        }
         return Ok(Some(token_headers(&auth.config, &issued, as_cookie, new_device.as_deref())));
     }
     if let Some(caller) = &state.caller

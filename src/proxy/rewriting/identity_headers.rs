@@ -29,6 +29,9 @@ pub fn identity_headers(identity: &Identity, entry: Option<&RouteEntry>, mut add
 
 /// The `Authorization` that the upstream should see.
 pub fn upstream_authorization<'a>(caller: &Caller, original: &'a Parts) -> Option<Cow<'a, [u8]>> {
+    if let (Some(_), Some(token)) = (&caller.upstream_scheme, &caller.provider_token) {
+        return Some(Cow::Owned(join_scheme("Bearer", token).into_bytes()));
+    }
     match (&caller.upstream_scheme, caller.identity.upstream_token().or(caller.token.as_deref())) {
         (Some(scheme), Some(token)) => Some(Cow::Owned(join_scheme(scheme, token).into_bytes())),
         _ => original.headers.get(AUTHORIZATION).map(|value| Cow::Borrowed(value.as_bytes())),

@@ -197,9 +197,7 @@ impl<'a> Rewrite<'a> {
         }
         let is_ours = |pair: &[u8]| {
             let name = pair.split(|byte| *byte == b'=').next().unwrap_or_default().trim_ascii();
-            cookies.is_some_and(|cookies| {
-                [&cookies.name, &cookies.refresh_name, &cookies.device_name].iter().any(|ours| ours.as_bytes() == name)
-            })
+            cookies.is_some_and(|cookies| cookies.is_own_name(name))
         };
         let checked = match (cookies, &self.state.caller) {
             (Some(cookies), Some(caller)) if caller.carrier == Carrier::Cookie => {

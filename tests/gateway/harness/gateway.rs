@@ -165,7 +165,16 @@ impl DerefMut for Gateway {
 impl Drop for Gateway {
     fn drop(&mut self) {
         let log = self.log();
-        let leaks = ["eyJhbGci", "eyJ0eXAi", "twr1.", ADMIN_TOKEN, super::SECRET];
+        let leaks = [
+            "eyJhbGci",
+            "eyJ0eXAi",
+            "twr1.",
+            "provider-access",
+            "provider-refresh",
+            "provider-code",
+            ADMIN_TOKEN,
+            super::SECRET,
+        ];
         let leak = log.lines().find(|line| leaks.iter().any(|leak| line.contains(leak)));
         assert!(leak.is_none() || std::thread::panicking(), "{leak:?}");
     }

@@ -34,6 +34,16 @@ pub fn tokenward(folder: &Path, arguments: &[&str]) -> Command {
     command
 }
 
+/// The gateway on a wall clock that is off by `offset`, such as `+11m`.
+pub fn with_clock_offset(offset: &str) -> Command {
+    let folders = std::fs::read_dir("/usr/lib").unwrap().map(|entry| entry.unwrap().path());
+    let library = folders.map(|folder| folder.join("faketime/libfaketimeMT.so.1")).find(|path| path.exists());
+    let mut command = command(binary(), &[]);
+    command.env("LD_PRELOAD", library.expect("`make test` installs libfaketime"));
+    command.env("FAKETIME", offset).env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+    command
+}
+
 /// A script in `tests/peers`.
 pub fn node(script: &str, arguments: &[&str]) -> Command {
     let mut command = Command::new("node");

@@ -63,6 +63,10 @@ impl SigningKey {
         Self { kid: kid.to_owned(), pair: rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap() }
     }
 
+    pub fn from_pem(pem: &str) -> Self {
+        Self { kid: String::new(), pair: rcgen::KeyPair::from_pem(pem).unwrap() }
+    }
+
     pub fn jwk(&self) -> Value {
         let (x, y) = self.pair.public_key_raw()[1..].split_at(32);
         json!({ "kty": "EC", "crv": "P-256", "kid": self.kid, "x": URL_SAFE_NO_PAD.encode(x), "y": URL_SAFE_NO_PAD.encode(y) })
