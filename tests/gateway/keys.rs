@@ -103,3 +103,16 @@ async fn supplied_keys_rotate_through_previous_keys() {
     gateway.api(&old.access).await.refused(401, "token_invalid");
     gateway.api(&gateway.refresh(&next.refresh).await.tokens().access).await.ok();
 }
+
+#[tokio::test]
+async fn a_session_is_not_listed_while_nobody_can_tell_whether_its_key_exists() {
+    let site = Site::on(Store::Redis).await;
+    let gateway = site.start("").await;
+    let kid = header_of(&gateway.session("ann").await.access)["kid"].as_str().unwrap().to_owned();
+    gateway.admin("DELETE", &format!("/v1/keys/{kid}")).await.is(204);
+    gateway.session("ann").await;
+    assert_eq!(gateway.sessions("ann").await.len(), 1);
+
+    site.redis().ask::<()>("ACL SETUSER default resetkeys ~tokenward:user:* ~tokenward:fleet*");
+    gateway.admin("GET", "/v1/users/ann/sessions").await.refused(503, "store_unavailable");
+}

@@ -101,12 +101,14 @@ impl Auth {
         for session in record.live_sessions(now).filter(|session| !self.has_lost_issuer(session)) {
             // A session whose signing key is gone can never be used again, and holds no place.
             let key = self.config.policies.get(&session.policy).and_then(|policy| session.needed_key(policy, now));
-            let has_lost_key = match key {
-                Some(key) => self.own_key(key).await.is_err_and(|refusal| !refusal.is_outage()),
-                None => false,
+            let found = match key {
+                Some(key) => self.own_key(key).await.map(drop),
+                None => Ok(()),
             };
-            if !has_lost_key {
-                usable.push(session.clone());
+            match found {
+                Ok(()) => usable.push(session.clone()),
+                Err(refusal) if refusal.is_outage() => return Err(refusal),
+                Err(_) => {}
             }
         }
         Ok(usable)
