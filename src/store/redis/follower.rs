@@ -5,6 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use futures_util::StreamExt;
+use futures_util::future::try_join_all;
+use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use redis::{PushInfo, PushKind, Value};
 use tokio::sync::{Notify, watch};
@@ -16,7 +19,7 @@ use super::link::NodeLink;
 use super::older_nodes::OlderNodes;
 use super::routes::Routes;
 use super::topology::{Address, Primary, SLOTS, holds, parse_nodes, slot_of};
-use super::writer::Writer;
+use super::writer::{WRITERS, Writer};
 use crate::config::{self, RedisMode};
 use crate::store::cache::Cache;
 use crate::store::error::StoreError;
@@ -72,11 +75,11 @@ impl Follower {
             may_have_older_nodes: Arc::default(),
         };
         self.check_role(&link).await?;
-        let mut writer = None;
+        let mut writers = Vec::new();
         if config.wait_for_replicas > 0 {
-            let dialed = dialer.data_node(&self.address, None).await?;
-            let (own, writes) = Writer::new(dialed, config.wait_for_replicas, config.timeout.duration() / 2);
-            (writer, link.writes) = (Some(own), Some(writes));
+            let connections = try_join_all((0..WRITERS).map(|_| dialer.data_node(&self.address, None))).await?;
+            let (team, writes) = Writer::team(connections, config.wait_for_replicas, config.timeout.duration() / 2);
+            (writers, link.writes) = (team, Some(writes));
         }
         let is_tracked = cache.is_some() && self.track(&link).await?;
         let mut older_nodes = OlderNodes::new(is_tracked);
@@ -93,16 +96,11 @@ impl Follower {
         }
         tracing::info!(address = %self.address, "connected to Redis");
 
-        let write = async {
-            match writer {
-                Some(writer) => writer.run().await,
-                None => std::future::pending().await,
-            }
-        };
+        let mut writing: FuturesUnordered<_> = writers.into_iter().map(Writer::run).collect();
         tokio::select! {
             () = closed.notified() => Err(StoreError::Unavailable("Redis closed the connection".to_owned())),
             failure = self.beat(&link, is_tracked) => failure,
-            failure = write => failure,
+            Some(failure) = writing.next() => failure,
             failure = self.watch_server(&link, older_nodes), if cache.is_some() => failure,
         }
     }

@@ -1,15 +1,18 @@
 //! Writes that wait for replicas. WAIT stalls everything behind it and counts only its own connection's writes, so
-//! they have a connection of their own, and all that arrive during one WAIT share the next.
+//! they have connections of their own. All that arrive while those are busy share the next WAIT.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use redis::{Cmd, Value};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::dialer::Dialed;
 use crate::store::error::StoreError;
 
+/// With only one, nearly every write would sit out another's round trip to the replica before its own began.
+pub const WRITERS: usize = 4;
 const MAX_BATCH: usize = 1024;
 /// Redis or a NAT would close an idle connection.
 const KEEP_OPEN: Duration = Duration::from_millis(500);
@@ -51,16 +54,19 @@ impl Writes {
 
 pub struct Writer {
     dialed: Dialed,
-    jobs: mpsc::Receiver<Job>,
+    jobs: Arc<Mutex<mpsc::Receiver<Job>>>,
     replicas: u8,
     waiters: Vec<Waiter>,
     has_warned: bool,
 }
 
 impl Writer {
-    pub fn new(dialed: Dialed, replicas: u8, patience: Duration) -> (Self, Writes) {
+    /// One for each connection. They take their writes from one queue.
+    pub fn team(connections: Vec<Dialed>, replicas: u8, patience: Duration) -> (Vec<Self>, Writes) {
         let (sender, jobs) = mpsc::channel(MAX_BATCH);
-        (Self { dialed, jobs, replicas, waiters: Vec::new(), has_warned: false }, Writes { jobs: sender, patience })
+        let jobs = Arc::new(Mutex::new(jobs));
+        let writer = |dialed| Self { dialed, jobs: jobs.clone(), replicas, waiters: Vec::new(), has_warned: false };
+        (connections.into_iter().map(writer).collect(), Writes { jobs: sender, patience })
     }
 
     /// Runs until the connection fails.
@@ -68,13 +74,15 @@ impl Writer {
         loop {
             let mut batch = Vec::new();
             if self.waiters.is_empty() {
-                match timeout(KEEP_OPEN, self.jobs.recv()).await {
-                    Ok(Some(job)) => batch.push(job),
-                    Ok(None) => return Err(StoreError::Unavailable("the link was given up".to_owned())),
+                let receive = async { self.jobs.lock().await.recv_many(&mut batch, MAX_BATCH).await };
+                match timeout(KEEP_OPEN, receive).await {
+                    Ok(0) => return Err(StoreError::Unavailable("the link was given up".to_owned())),
+                    Ok(_) => {}
                     Err(_) => self.keep_open().await?,
                 }
+            } else if let Ok(mut jobs) = self.jobs.try_lock() {
+                batch.extend(std::iter::from_fn(|| jobs.try_recv().ok()).take(MAX_BATCH));
             }
-            batch.extend(std::iter::from_fn(|| self.jobs.try_recv().ok()).take(MAX_BATCH));
             batch.retain(|job| !job.answer.is_closed());
             self.write(batch).await?;
             self.wait().await?;
