@@ -114,4 +114,8 @@ async fn no_spelling_of_the_query_and_no_front_proxy_brings_an_unchecked_token_t
     }
     gateway.get("/HUB?access_token=bad").bearer(&token).await.refused(400, "path_ambiguous");
     assert_eq!(ask(&format!("/hub?access_token={token}")).await.ok().header("x-user-id"), "ann");
+
+    site.reload(&gateway, &merge(&[APP, config, "server.forward_auth = 'envoy'"])).await;
+    gateway.get("/auth/verify/hub?access_token=bad").bearer(&token).await.refused(401, "token_invalid");
+    gateway.get(&format!("/auth/verify/hub?access_token={token}")).await.ok();
 }

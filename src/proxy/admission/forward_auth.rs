@@ -229,7 +229,10 @@ fn original_request<'a>(own: &Incoming<'a>, proxy: Option<ForwardAuth>) -> Resul
     Ok(Some(Incoming {
         method: method.unwrap_or(own.method),
         path: target.split('?').next().unwrap_or_default(),
-        query: target.split_once('?').map_or("", |(_, query)| query),
+        query: match proxy {
+            Some(ForwardAuth::Envoy) => own.query,
+            _ => target.split_once('?').map_or("", |(_, query)| query),
+        },
         host: host.map_or(own.host, |host| host.to_str().unwrap_or("?")),
         https: own.header("x-forwarded-proto").map_or(own.https, |scheme| scheme == "https"),
         ..*own
