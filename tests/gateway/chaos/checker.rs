@@ -16,6 +16,7 @@ const SECOND: f64 = 1000.0;
 pub struct Findings {
     pub unexplained: Violations,
     pub lost_writes: Violations,
+    pub lost_readoptions: Violations,
     pub stranded_gateway: Violations,
     pub data_loss: Violations,
 }
@@ -31,6 +32,7 @@ pub struct Violations {
 #[derive(Clone, Copy)]
 enum Cause {
     LostWrite,
+    LostReadoption,
     StrandedGateway,
     DataLoss,
 }
@@ -39,6 +41,7 @@ impl Findings {
     fn under(&mut self, cause: Option<Cause>, what: &str, operation: &Operation) -> &mut Violations {
         match cause {
             Some(Cause::LostWrite) => &mut self.lost_writes,
+            Some(Cause::LostReadoption) => &mut self.lost_readoptions,
             Some(Cause::StrandedGateway) => &mut self.stranded_gateway,
             Some(Cause::DataLoss) => &mut self.data_loss,
             None => {
@@ -117,6 +120,8 @@ impl History {
                             _ => false,
                         };
                         let cause = is_gone.then_some(Cause::DataLoss).or_else(|| self.missed(&[login], used));
+                        let has_lost_session = reason == "session_expired" && self.names_lost_readoption(used);
+                        let cause = cause.or(has_lost_session.then_some(Cause::LostReadoption));
                         findings.under(cause, "false logout", used).false_logouts += 1;
                     }
                 }
@@ -179,10 +184,22 @@ impl History {
         writes.iter().all(|write| self.is_lost(write) || is_out_of_reach(write)).then_some(Cause::StrandedGateway)
     }
 
+    /// A replaced primary adopted the login's token a second time, and the device took up a successor of that session.
+    /// Like any lost write, the session must date from a failover and be missing from the new primary.
+    fn names_lost_readoption(&self, used: &Operation) -> bool {
+        let Some((id, again)) = used.named_session.as_ref().and_then(|id| self.readopted.get_key_value(id)) else {
+            return false;
+        };
+        let mut during =
+            self.failovers.iter().filter(|failover| (failover.start..=failover.end).contains(&again.seen_at));
+        during.any(|failover| !failover.known.contains(id))
+    }
+
     /// Acknowledged during a failover, and missing from the new primary afterwards. Being near one excuses nothing.
     fn is_lost(&self, write: &Operation) -> bool {
         let mut during = self.failovers.iter().filter(|failover| (failover.start..=failover.end).contains(&write.end));
-        let is_its_session = |id: &String| *self.readopted.get(id).unwrap_or(id) == write.session;
+        let is_its_session =
+            |id: &String| *self.readopted.get(id).map_or(id, |again| &again.first_session) == write.session;
         write.outcome == Outcome::Accepted
             && during.any(|failover| match write.kind {
                 Kind::Login => !failover.known.contains(&write.session),

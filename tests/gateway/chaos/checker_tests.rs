@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::checker::Violations;
-use super::history::{Failover, History, Kind, Loss, Operation, Outcome, Stranding};
+use super::history::{Failover, History, Kind, Loss, Operation, Outcome, Readoption, Stranding};
 
 /// Each line is a kind, a session, a node, a start, and `ok`, `?` or a reason. An operation takes 10 ms.
 fn history(lines: &[(Kind, &str, usize, u32, &str)]) -> History {
@@ -21,6 +21,7 @@ fn history(lines: &[(Kind, &str, usize, u32, &str)]) -> History {
             reason => Outcome::Refused(reason.to_owned()),
         },
         rotation: None,
+        named_session: None,
     });
     History { operations: operations.collect(), ..History::default() }
 }
@@ -188,5 +189,18 @@ fn a_partition_explains_only_what_the_stranded_gateway_could_not_know() {
             expected,
             "{node} {start} {at}"
         );
+    }
+}
+
+#[test]
+fn a_second_adoption_explains_a_refusal_only_if_a_failover_lost_it() {
+    let cases = [("b", 150.0, "a", 0), ("a", 150.0, "a", 1), ("b", 900.0, "a", 1), ("b", 150.0, "b", 1)];
+    for (named, seen_at, survivor, unexplained) in cases {
+        let mut history = history(&[LOGIN, (Kind::Call, "a", 1, 1000, "session_expired")]);
+        history.operations[1].named_session = Some(named.to_owned());
+        history.readopted.insert("b".to_owned(), Readoption { first_session: "a".to_owned(), seen_at });
+        let known = HashSet::from(["a".to_owned(), survivor.to_owned()]);
+        history.failovers.push(Failover { start: 100.0, end: 200.0, known, ..Failover::default() });
+        assert_eq!(counts(&history), [unexplained, 0, 0, 0], "{named} {seen_at} {survivor}");
     }
 }

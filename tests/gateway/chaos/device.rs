@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use serde_json::json;
 
 use super::Dice;
-use super::history::{History, Kind, Operation, Outcome, clock};
+use super::history::{History, Kind, Operation, Outcome, Readoption, clock};
 use crate::harness::*;
 
 /// A `sliding` session that the first call with an issuer's token opens.
@@ -143,7 +143,8 @@ impl Line {
 
     fn operation(&self, kind: Kind, session: String, node: usize, start: f64) -> Operation {
         let (place, scheme) = (format!("{} {}", self.user, self.device_type), self.scheme);
-        Operation { kind, scheme, place, session, node, start, end: start, outcome: Outcome::Accepted, rotation: None }
+        let (outcome, rotation, named_session) = (Outcome::Accepted, None, None);
+        Operation { kind, scheme, place, session, node, start, end: start, outcome, rotation, named_session }
     }
 
     async fn call(&self, kind: Kind, node: usize, tokens: &Tokens) -> (Outcome, Option<Reply>) {
@@ -206,11 +207,24 @@ impl Line {
                 _ => {}
             }
             if let Some(other) = session_of(reply).filter(|id| self.scheme == ADOPTED && *id != session) {
-                self.history.lock().readopted.insert(other, session.clone());
+                let readoption = Readoption { first_session: session.clone(), seen_at: end };
+                self.history.lock().readopted.entry(other).or_insert(readoption);
             }
         }
-        let operation =
-            Operation { end, outcome: outcome.clone(), rotation, ..self.operation(kind, session, node, start) };
+        let named_session = match (&outcome, kind) {
+            (Outcome::Refused(_), Kind::Call | Kind::Refresh | Kind::Logout) => {
+                let claims = claims_of(request.headers()["authorization"].to_str().unwrap());
+                claims["tokenward"]["s"].as_str().map(str::to_owned)
+            }
+            _ => None,
+        };
+        let operation = Operation {
+            end,
+            outcome: outcome.clone(),
+            rotation,
+            named_session,
+            ..self.operation(kind, session, node, start)
+        };
         self.history.lock().operations.push(operation);
         (outcome, reply)
     }

@@ -19,8 +19,13 @@ pub struct History {
     pub strandings: Vec<Stranding>,
     /// The sessions for which the app answers a recheck with no.
     pub withdrawn: HashSet<String>,
-    /// A token whose adoption was lost is adopted again. Each later session id, with the first.
-    pub readopted: HashMap<String, String>,
+    /// A token is adopted again by a primary that lacks its first adoption. By the id of the later session.
+    pub readopted: HashMap<String, Readoption>,
+}
+
+pub struct Readoption {
+    pub first_session: String,
+    pub seen_at: f64,
 }
 
 #[derive(Clone, Debug)]
@@ -37,6 +42,8 @@ pub struct Operation {
     pub outcome: Outcome,
     /// A credential and the successor that it was given.
     pub rotation: Option<(String, String)>,
+    /// The session that the presented token itself names, if it is one of the gateway's.
+    pub named_session: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
