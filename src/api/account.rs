@@ -26,7 +26,7 @@ pub async fn logout(incoming: &Incoming<'_>, scope: Option<&str>, request_id: &s
         None | Some("local") => LogoutScope::Local,
         Some("others") => LogoutScope::Others,
         Some("global") => LogoutScope::Global,
-        Some(_) => return Err(Reason::InvalidRequest.because("`scope` is local, others or global")),
+        Some(_) => return Err(Reason::InvalidRequest.because("`scope` must be local, others or global")),
     };
     let auth = incoming.auth;
     let done = incoming.with_token(|token, _, client| async move { auth.log_out(token, &client, scope).await }).await;

@@ -100,7 +100,7 @@ async fn open_session(auth: &Auth, params: &Params) -> Result<Reply, Refusal> {
     params.allow_only(&["subject", "policy", "device_type", "device_id", "claims", "dpop_jkt"])?;
     let (subject, claims) = (params.require("subject")?, params.object("claims", auth.config.limits.claim_depth)?);
     if let Some(name) = RESERVED_CLAIMS.into_iter().chain(["cnf"]).find(|name| claims.get(name).is_some()) {
-        return Err(invalid(format!("the claim `{name}` is the gateway's to set")));
+        return Err(invalid(format!("the claim `{name}` is set by the gateway; remove it from `claims`")));
     }
     let policy = auth.config.policies.get(params.get("policy")?.as_deref().unwrap_or("default"));
     let policy = policy.ok_or_else(|| invalid("there is no such policy".to_owned()))?;
@@ -108,7 +108,8 @@ async fn open_session(auth: &Auth, params: &Params) -> Result<Reply, Refusal> {
     let is_thumbprint = dpop_key.as_deref().and_then(from_base64url).is_some_and(|bytes| bytes.len() == 32);
     if (policy.dpop != crate::config::Dpop::Off) != is_thumbprint || dpop_key.is_some() != is_thumbprint {
         return Err(invalid(
-            "`dpop_jkt`, a SHA-256 key thumbprint, goes with policies that have `dpop` on, and only with them"
+            "`dpop_jkt` must be a SHA-256 key thumbprint; send it if the policy has `dpop` on, and leave it \
+             out otherwise"
                 .to_owned(),
         ));
     }

@@ -46,7 +46,8 @@ pub async fn suspend_user(auth: &Auth, subject: &str, params: &Params) -> Result
             let span = humantime::parse_duration(&text).ok().and_then(|span| Millis::try_from(span.as_millis()).ok());
             let span = span.filter(|span| (1..=LONGEST_SUSPENSION).contains(span));
             clock::now()
-                + span.ok_or_else(|| Reason::InvalidRequest.because("`for` is a time such as 30m, 1h or 7d"))?
+                + span
+                    .ok_or_else(|| Reason::InvalidRequest.because("`for` must be a duration such as 30m, 1h or 7d"))?
         }
         None => Millis::MAX,
     };

@@ -26,7 +26,9 @@ pub async fn token(incoming: &Incoming<'_>, params: &Params) -> Result<Reply, Re
     match params.require("grant_type")?.as_str() {
         "refresh_token" => refresh(incoming, params).await,
         EXCHANGE => exchange(incoming, params).await,
-        _ => Err(Reason::UnsupportedGrantType.because("the grants are refresh_token and token exchange")),
+        _ => {
+            Err(Reason::UnsupportedGrantType.because("`grant_type` must be refresh_token or the URN of token exchange"))
+        }
     }
 }
 
@@ -153,7 +155,8 @@ fn check_client(incoming: &Incoming<'_>, params: &Params) -> Result<(), Refusal>
             return Ok(());
         }
     }
-    Err(Reason::ClientUnauthorized.because("introspection needs the id and secret of one of [clients]"))
+    Err(Reason::ClientUnauthorized
+        .because("introspection needs the id and secret of a client that is listed in [clients]"))
 }
 
 /// The `id:secret` of an `Authorization: Basic` header.

@@ -18,8 +18,9 @@ impl Params {
     pub fn parse(body: &[u8]) -> Result<Self, Refusal> {
         let malformed = |cause| Reason::InvalidRequest.because(cause);
         if matches!(body.trim_ascii_start().first(), Some(b'{' | b'[')) {
-            let json = Claims::parse(body, u8::MAX)
-                .map_err(|_| malformed("the body is not a JSON object with each name once"))?;
+            let json = Claims::parse(body, u8::MAX).map_err(|_| {
+                malformed("the body is not a JSON object that has each name once (duplicate keys are not allowed)")
+            })?;
             return Ok(Self { json, ..Self::default() });
         }
         let mut params = Self::default();
@@ -30,7 +31,7 @@ impl Params {
                 params.audiences.push(value.to_string());
             }
             if params.form.insert(name.into_owned(), value.into_owned()).is_some() && !may_repeat {
-                return Err(malformed("a parameter stands twice"));
+                return Err(malformed("a parameter appears more than once"));
             }
         }
         Ok(params)
@@ -40,7 +41,7 @@ impl Params {
     pub fn get(&self, name: &str) -> Result<Option<String>, Refusal> {
         let text = self.form.get(name).cloned().or_else(|| self.json.text(name).map(String::from));
         if text.is_none() && self.json.get(name).is_some() {
-            return Err(Reason::InvalidRequest.because(format!("`{name}` is not text")));
+            return Err(Reason::InvalidRequest.because(format!("`{name}` must be a string")));
         }
         Ok(text.filter(|value| !value.is_empty()))
     }
@@ -59,7 +60,7 @@ impl Params {
 
     pub fn flag(&self, name: &str) -> Result<bool, Refusal> {
         let Some(text) = self.raw(name) else { return Ok(false) };
-        text.parse().map_err(|_| Reason::InvalidRequest.because(format!("`{name}` is true or false")))
+        text.parse().map_err(|_| Reason::InvalidRequest.because(format!("`{name}` must be true or false")))
     }
 
     /// A JSON object: nested in a JSON body, or as text in a form.

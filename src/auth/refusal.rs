@@ -167,7 +167,9 @@ impl Refusal {
         match is_timeout {
             true => Reason::UpstreamTimeout
                 .because("the upstream did not answer within connect_timeout or response_timeout"),
-            false => Reason::UpstreamUnavailable.because("the upstream cannot be reached, or broke off"),
+            false => {
+                Reason::UpstreamUnavailable.because("the upstream cannot be reached, or it closed the connection early")
+            }
         }
     }
 
@@ -177,7 +179,7 @@ impl Refusal {
 
     pub fn rate_limited(limit: &str, wait: clock::Millis) -> Self {
         let retry_after = Some(((wait + SECOND - 1) / SECOND).max(1));
-        Self { retry_after, ..Reason::RateLimited.because(format!("the limit {limit} has been reached")) }
+        Self { retry_after, ..Reason::RateLimited.because(format!("the rate limit {limit} has been reached")) }
     }
 }
 
@@ -185,43 +187,54 @@ impl From<Denial> for Refusal {
     fn from(denial: Denial) -> Self {
         let (reason, description) = match denial {
             Denial::TokenExpired => (Reason::TokenExpired, "the token has expired"),
-            Denial::NoSession => (Reason::SessionExpired, "the session is over or was never stored; log in again"),
+            Denial::NoSession => (Reason::SessionExpired, "the session has ended or does not exist; log in again"),
             Denial::Ended(why) => match why {
-                Ending::Expired => (Reason::SessionExpired, "the session reached idle_timeout or max_lifetime"),
+                Ending::Expired => {
+                    (Reason::SessionExpired, "the session has expired (idle_timeout or max_lifetime); log in again")
+                }
                 Ending::Logout => (Reason::SessionRevoked, "the session was logged out"),
                 Ending::Revoked => (Reason::SessionRevoked, "the session was revoked"),
                 Ending::Replaced => {
                     (Reason::SessionReplaced, "a later login on this type of device replaced the session")
                 }
                 Ending::TokenRevoked => (Reason::TokenRevoked, "the token was revoked"),
-                Ending::Reused => (Reason::RefreshReused, "a used refresh token came back, so the session was ended"),
+                Ending::Reused => {
+                    (Reason::RefreshReused, "a refresh token was used twice, so the session was ended; log in again")
+                }
                 Ending::RefreshLimit => (Reason::RefreshLimit, "the session reached max_refreshes; log in again"),
-                Ending::Superseded => (Reason::TokenSuperseded, "a newer token has taken this one's place"),
+                Ending::Superseded => {
+                    (Reason::TokenSuperseded, "this token was replaced by a newer one; use the newest token")
+                }
             },
             Denial::Suspended => (Reason::UserSuspended, "an operator has suspended the user"),
             Denial::FromBeforeLoss => {
-                (Reason::SessionExpired, "the token is from before the store lost data; log in again")
+                (Reason::SessionExpired, "the token was issued before the store lost data; log in again")
             }
             Denial::DeviceMismatch => {
-                (Reason::DeviceMismatch, "X-Device-Id is missing or is not the session's; log in again")
+                (Reason::DeviceMismatch, "X-Device-Id is missing or does not match the session's device; log in again")
             }
-            Denial::DeviceLimit => {
-                (Reason::DeviceLimit, "sessions_per_device_type is reached; log out on the other device")
-            }
+            Denial::DeviceLimit => (
+                Reason::DeviceLimit,
+                "the user has too many sessions on this device type (sessions_per_device_type); log out on the other \
+                 device",
+            ),
             Denial::SessionLimit => (Reason::SessionLimit, "limits.sessions_per_user is reached"),
             Denial::KeyMismatch => {
-                (Reason::DpopInvalid, "the refresh token needs a proof by the key that it is bound to")
+                (Reason::DpopInvalid, "the refresh token needs a DPoP proof signed with the key that it is bound to")
             }
-            Denial::WrongScheme => (Reason::NotRenewable, "the session's scheme does not renew this way"),
+            Denial::WrongScheme => {
+                (Reason::NotRenewable, "the session's scheme does not support this way of renewing a token")
+            }
             Denial::NeverRenewed => (Reason::NotRenewable, "this issuer's tokens are renewed only by the issuer"),
-            Denial::RecheckNeeded(_) | Denial::RecheckPutOff => {
-                (Reason::RecheckUnavailable, "the login system cannot be asked about the session now; try again")
-            }
+            Denial::RecheckNeeded(_) | Denial::RecheckPutOff => (
+                Reason::RecheckUnavailable,
+                "the session needs a recheck, but the login system cannot be asked right now; try again",
+            ),
             Denial::NeedsDeviceProof => {
                 (Reason::DeviceProofRequired, "the session is bound to a device, and only that device can renew it")
             }
-            Denial::OtherDeviceKey => (Reason::DeviceProofInvalid, "the proof is not made with the session's key"),
-            Denial::SpentChallenge => (Reason::DeviceProofInvalid, "the proof's challenge has been used"),
+            Denial::OtherDeviceKey => (Reason::DeviceProofInvalid, "the proof is not signed with the session's key"),
+            Denial::SpentChallenge => (Reason::DeviceProofInvalid, "the proof's challenge has already been used"),
             Denial::AlreadyBound => (Reason::DeviceProofInvalid, "the session is bound to a key already"),
             Denial::WrongCode => (Reason::CodeInvalid, "the code is wrong, used or expired"),
             Denial::TooOften { limit, until } => return Self::rate_limited(limit, until - clock::now()),
@@ -246,6 +259,6 @@ impl From<StoreError> for Refusal {
 impl From<KeyError> for Refusal {
     fn from(error: KeyError) -> Self {
         tracing::error!(cause = %error, "cannot sign or generate a key");
-        Reason::Internal.because("a key could not be used")
+        Reason::Internal.because("the gateway could not sign or generate a key; its log has the cause")
     }
 }

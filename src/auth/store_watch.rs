@@ -77,7 +77,8 @@ impl StoreWatch {
         if clock::now() - at < 60 * MINUTE {
             tracing::error!(
                 noticed_at = rfc3339(at),
-                "the store has lost data: sessions and suspensions may be gone, and issuers' tokens from before are refused"
+                "the store has lost data: sessions and suspensions may be gone, and external tokens issued before the \
+                 loss are refused"
             );
         }
     }

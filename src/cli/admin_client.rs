@@ -74,7 +74,7 @@ impl AdminClient {
         let mut url = base.clone();
         // A URL cannot hold these as a segment, and the call would be for another user.
         if path.iter().any(|segment| matches!(*segment, "" | "." | "..")) {
-            return Err(Failure("an id is empty or only dots".to_owned()));
+            return Err(Failure("an id must not be empty or consist only of dots".to_owned()));
         }
         url.path_segments_mut()
             .map_err(|()| Failure::new("--admin-url is not an HTTP URL", "write it like http://127.0.0.1:9901"))?
@@ -100,10 +100,13 @@ impl AdminClient {
         Err(match (refusal["reason"].as_str(), refusal["error_description"].as_str()) {
             (Some("admin_unauthorized"), _) => Failure::new(
                 "the gateway does not accept the admin token",
-                &format!("use the config that it runs with, or set {TOKEN_VARIABLE}"),
+                &format!("pass the running gateway's config with --config, or set {TOKEN_VARIABLE}"),
             ),
             (Some(reason), Some(description)) => Failure(output::printable(&format!("{description} ({reason})"))),
-            _ => Failure::new(format!("the answer was {}", reply.status), "check that the URL is the admin listener's"),
+            _ => Failure::new(
+                format!("the answer was {}", reply.status),
+                "check that the URL points to the admin listener",
+            ),
         })
     }
 }
@@ -124,7 +127,7 @@ fn find_admin(config: &Path, has_token: bool) -> Result<(Admin, PathBuf), Failur
         Some(note) => format!("what the gateway noted in {}", note.display()),
         None => "what can be read of [admin] and server.data_dir".to_owned(),
     };
-    output::complain(format_args!("warning: the config does not load, so this command goes by {origin}: {fault:#}"));
+    output::complain(format_args!("warning: the config cannot be loaded, so this command uses {origin}: {fault:#}"));
     Ok((admin, folder))
 }
 

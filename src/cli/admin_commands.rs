@@ -24,7 +24,7 @@ pub struct Call<A: Action> {
     /// Print the gateway's answer as JSON
     #[arg(long, global = true)]
     json: bool,
-    /// The admin listener, with its token in TOKENWARD_ADMIN_TOKEN [default: from the config]
+    /// The URL of the admin API; put its token in TOKENWARD_ADMIN_TOKEN [default: from the config]
     #[arg(long, global = true, value_name = "URL")]
     admin_url: Option<Url>,
 }
@@ -44,8 +44,9 @@ impl<A: Action> Call<A> {
         let (mut cursor, mut has_shown) = (None, false);
         loop {
             let text = client.call(method.clone(), &path, cursor.as_deref(), body.clone()).await?;
-            let answer: Value = serde_json::from_str(&text)
-                .map_err(|_| Failure::new("the answer is not JSON", "check that the URL is the admin listener's"))?;
+            let answer: Value = serde_json::from_str(&text).map_err(|_| {
+                Failure::new("the answer is not JSON", "check that the URL points to the admin listener")
+            })?;
             cursor = answer["next"].as_str().map(str::to_owned);
             let is_empty_page = answer["users"] == json!([]) && (cursor.is_some() || has_shown);
             if !is_empty_page {
@@ -64,16 +65,17 @@ impl<A: Action> Call<A> {
 
 #[derive(Subcommand)]
 pub enum Keys {
-    /// List the keys that sign and verify
+    /// List the keys that sign and verify the gateway's tokens
     List,
-    /// Publish a new key, which signs after signing.publish_ahead
+    /// Publish a new key; the gateway starts to sign with it after signing.publish_ahead
     Rotate {
-        /// Sign with it at once
+        /// Start to sign with the new key immediately
         #[arg(long)]
         immediately: bool,
     },
-    /// Delete a key, and so refuse every token that it signed
+    /// Delete a key; every token that it signed is then refused
     Delete {
+        /// The key's id, as `keys list` shows it
         #[arg(allow_hyphen_values = true)]
         kid: String,
     },
@@ -102,18 +104,18 @@ impl Action for Keys {
 pub enum Token {
     /// Say whether the gateway accepts a token, and if not, why
     Inspect {
-        /// The token; `-` or none reads it from standard input
+        /// The token; leave it out or write `-` to read it from standard input
         #[arg(allow_hyphen_values = true)]
         token: Option<String>,
-        /// The X-Device-Id that comes with it
+        /// The X-Device-Id header that the client sends with the token
         #[arg(long)]
         device_id: Option<String>,
     },
-    /// Open a session for a user and print its tokens
+    /// Start a session for a user and print its tokens
     Issue(NewSession),
     /// Revoke a token
     Revoke {
-        /// The token; `-` or none reads it from standard input
+        /// The token; leave it out or write `-` to read it from standard input
         #[arg(allow_hyphen_values = true)]
         token: Option<String>,
     },
@@ -121,15 +123,18 @@ pub enum Token {
 
 #[derive(Args, serde::Serialize)]
 pub struct NewSession {
+    /// The user id
     subject: String,
-    /// [default: default]
+    /// The policy of the session [default: default]
     #[arg(long)]
     policy: Option<String>,
+    /// The device type of the session, such as web or mobile
     #[arg(long)]
     device_type: Option<String>,
+    /// The device id, which the client sends in X-Device-Id
     #[arg(long)]
     device_id: Option<String>,
-    /// More claims, as a JSON object
+    /// Extra claims for the token, as a JSON object
     #[arg(long, value_name = "JSON", value_parser = |text: &str| Claims::parse(text.as_bytes(), u8::MAX))]
     claims: Option<Claims>,
     /// The thumbprint of the DPoP key to bind the session to

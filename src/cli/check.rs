@@ -74,7 +74,7 @@ pub async fn run(config: Config, connect: bool) -> Result<(), Failure> {
         report.line("auth_center", center.probe().await.map(|()| "it answers introspection"), remedy);
     }
     for rechecker in &prepared.peers.recheckers {
-        let remedy = "name an endpoint of the app that answers 401 or 403 unless the token and its user are good";
+        let remedy = "use an endpoint of the app that returns 401 or 403 unless the token and its user are valid";
         let outcome = rechecker.probe().await.map(|()| "it refuses a call with no token");
         report.line(format!("policies.{}.recheck", rechecker.policy), outcome, remedy);
     }
@@ -93,7 +93,8 @@ pub async fn run(config: Config, connect: bool) -> Result<(), Failure> {
 /// Reads only: no file, folder or key is made.
 async fn try_store(config: &Config, metrics: Arc<Metrics>, report: &mut Report) -> Result<(), Failure> {
     if !config.store.is_redis() {
-        let file = Store::inspect_file(&config.server.data_dir).map(|()| "the SQLite file is sound, or yet to be made");
+        let file = Store::inspect_file(&config.server.data_dir)
+            .map(|()| "the SQLite file is readable, or will be created at the first start");
         report.line("store", file, "see docs/stores.md");
         return Ok(());
     }
@@ -103,7 +104,7 @@ async fn try_store(config: &Config, metrics: Arc<Metrics>, report: &mut Report) 
     match &reached {
         Ok(()) => {
             let remedy = "allow EVAL and SET, and check Redis's memory, disk and replicas";
-            report.line("store", node.store.probe_writes().await.map(|()| "Redis answers, and takes writes"), remedy);
+            report.line("store", node.store.probe_writes().await.map(|()| "Redis answers and accepts writes"), remedy);
         }
         Err(cause) => report.line("store", Err::<&str, _>(cause), remedy),
     }

@@ -12,6 +12,12 @@ use crate::config::Config;
 
 #[derive(Parser)]
 #[command(name = "tokenward", version, about = "An API gateway that checks, renews and revokes tokens")]
+#[command(after_help = "Start here:\n  \
+    tokenward demo     Try the gateway with example services; it needs no config\n  \
+    tokenward init     Write gateway.toml for your own service\n  \
+    tokenward check    Find mistakes in gateway.toml\n  \
+    tokenward serve    Run the gateway\n\n\
+    Run `tokenward help COMMAND` to see the options of a command.")]
 struct Arguments {
     /// The config file [default: gateway.toml]
     #[arg(short, long, global = true, value_name = "FILE")]
@@ -24,23 +30,23 @@ struct Arguments {
 enum Command {
     /// Run the gateway
     Serve {
-        /// Take over the sockets of a running gateway, once that gets SIGQUIT
+        /// Replace a running gateway without downtime: start this, then send SIGQUIT to the old process
         #[arg(short, long)]
         upgrade: bool,
     },
     /// Check the config file
     Check {
-        /// Also try the store, key sets, auth center and upstreams
+        /// Also test the connections to the store, key sets, auth center and upstreams
         #[arg(long)]
         connect: bool,
     },
     /// Run the gateway in front of built-in example services
     Demo {
-        /// Use free ports even if the usual ones are not taken
+        /// Use any free ports instead of the default ones
         #[arg(long)]
         free_ports: bool,
     },
-    /// Write a short config file
+    /// Write a short config file to start from
     Init(init::Options),
     /// List, recheck and end sessions
     Sessions(admin_commands::Call<user_commands::Sessions>),
@@ -48,9 +54,9 @@ enum Command {
     Users(admin_commands::Call<user_commands::Users>),
     /// List, rotate and delete signing keys
     Keys(admin_commands::Call<admin_commands::Keys>),
-    /// Explain, issue and revoke tokens
+    /// Inspect, issue and revoke tokens
     Token(admin_commands::Call<admin_commands::Token>),
-    /// Move to another store
+    /// Copy the gateway's data to another store, such as from SQLite to Redis
     #[command(subcommand)]
     Store(store_copy::StoreCommand),
     /// Print completions for a shell

@@ -40,7 +40,7 @@ pub fn admin_token(admin: &Admin, folder: &Path) -> Result<String, Failure> {
         Ok(_) => Err(Failure::new(format!("{} is empty", path.display()), "delete it to have a new token generated")),
         Err(cause) => Err(Failure::new(
             format!("cannot read the admin token in {}: {cause}", path.display()),
-            "the gateway writes it when it first starts, for its own user alone",
+            "the gateway creates this file at its first start, and only the gateway's system user can read it",
         )),
     }
 }

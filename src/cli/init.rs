@@ -18,16 +18,17 @@ pub struct Options {
     /// How tokens are renewed; docs/schemes.md compares them
     #[arg(long, default_value = "sliding", value_parser = ["sliding", "dual", "dual-bound", "single-blacklist", "single"])]
     scheme: String,
-    /// The service to stand in front of
+    /// The address of your service, to which the gateway forwards requests
     #[arg(long, default_value = "127.0.0.1:3000", value_name = "HOST:PORT")]
     upstream: String,
-    /// An access token of your login system, to work out its settings from; `-` or none reads it from standard input
+    /// A sample access token from your login system, used to detect its settings; leave it out or write `-` to read
+    /// it from standard input
     #[arg(long, requires = "keys", allow_hyphen_values = true)]
     token: Option<String>,
-    /// The environment variable that holds the secret with which your login system signs
+    /// The name of the environment variable with the secret that your login system uses to sign tokens
     #[arg(long, group = "keys", conflicts_with = "scheme", value_name = "NAME")]
     secret_env: Option<String>,
-    /// Your provider's OpenID discovery document
+    /// The URL of your provider's OpenID discovery document
     #[arg(long, group = "keys", conflicts_with = "scheme", value_name = "URL")]
     discovery_url: Option<url::Url>,
 }
@@ -72,10 +73,10 @@ fn write_new(path: &Path, text: &str) -> Result<(), Failure> {
 
 fn config_text(Options { scheme, upstream, .. }: &Options) -> String {
     let renewal = match scheme.as_str() {
-        "sliding" => "A response carries X-New-Token when the token is near its end.",
-        "dual" => "Clients trade their one-time refresh token at POST /auth/token.",
-        "dual-bound" => "Clients send X-Device-Id, and trade their one-time refresh token at POST /auth/token.",
-        "single-blacklist" => "Clients trade their token at POST /auth/renew before it expires.",
+        "sliding" => "A response carries X-New-Token when the token is about to expire.",
+        "dual" => "Clients exchange their one-time refresh token for new tokens at POST /auth/token.",
+        "dual-bound" => "Clients send X-Device-Id, and exchange their one-time refresh token at POST /auth/token.",
+        "single-blacklist" => "Clients exchange their token for a new one at POST /auth/renew before it expires.",
         _ => "Clients renew at POST /auth/renew. These tokens cannot be revoked.",
     };
     let upstream = quoted(upstream);

@@ -32,7 +32,8 @@ pub async fn watch_store(gateway: Arc<Gateway>) {
             && let Some(path) = note_file(&auth.config)
             && let Err(cause) = write_note(&path, &known)
         {
-            tracing::warn!(%cause, "data_dir is not writable, so a loss of the store's data during a restart goes unnoticed");
+            tracing::warn!(%cause, "data_dir is not writable, so the gateway cannot detect it if the store loses data \
+                                    while the gateway is stopped");
         }
         noted = Some(known);
         drop(auth);

@@ -91,7 +91,7 @@ impl Reloader {
                 count("ok");
             }
             Err(cause) if is_asked || self.failure.as_ref() != Some(cause) => {
-                tracing::error!(cause, "the config was not reloaded; the last good one stays");
+                tracing::error!(cause, "the config was not reloaded; the gateway keeps using the last valid config");
                 count("error");
             }
             Err(_) => {}

@@ -96,7 +96,8 @@ impl Sample<'_> {
         let subject = accepted.map_err(|refusal| Failure::new(refusal.description, NOT_WRITTEN))?.subject;
         match &issuer.config.secret {
             Some(secret) if secret.bytes().len() < 32 => complain(
-                "warning: the secret has under 32 bytes, so it can be guessed from any token; move to a longer one",
+                "warning: the secret is shorter than 32 bytes, so anyone with a token can try to guess it; \
+                          change to a longer one",
             ),
             _ => lines.0.retain(|line| line != ALLOW_WEAK_SECRET),
         }

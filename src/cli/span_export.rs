@@ -73,7 +73,7 @@ impl Exporter {
         };
         let sent = self.send(endpoint, spans).await;
         match &sent {
-            Ok(()) if self.is_failing => tracing::info!("the collector takes spans again"),
+            Ok(()) if self.is_failing => tracing::info!("the trace collector accepts spans again"),
             Err(Failure(cause)) if !self.is_failing => tracing::warn!(cause, "the collector takes no spans"),
             _ => {}
         }

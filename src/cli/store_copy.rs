@@ -16,9 +16,9 @@ use crate::telemetry::Metrics;
 
 #[derive(Subcommand)]
 pub enum StoreCommand {
-    /// Copy sessions, revocations and signing keys into the store of --config
+    /// Copy sessions, revocations and signing keys from the old store into the one that --config names
     Copy {
-        /// The config that names the old store
+        /// The config file that names the old store
         #[arg(long, value_name = "FILE")]
         from: PathBuf,
     },
@@ -40,9 +40,9 @@ impl StoreCommand {
 pub fn left_file_warning(config: &Config) -> Option<String> {
     let file = sqlite_file(&config.server.data_dir).filter(|_| config.store.is_redis())?;
     Some(format!(
-        "the store is Redis, but the SQLite file {} is still there, and the sessions and revocations in it do not count; \
-             carry them over with `tokenward store copy --from OLD.toml`, where OLD.toml is the config without Redis, \
-             and then delete the file with its -wal and -shm files",
+        "the store is Redis, but the SQLite file {} still exists, and the sessions and revocations in it are ignored; \
+         copy them with `tokenward store copy --from OLD.toml`, where OLD.toml is the config without Redis, and then \
+         delete the file with its -wal and -shm files",
         file.display()
     ))
 }
@@ -67,7 +67,7 @@ async fn copy(old: &Config, new: &Config, metrics: Arc<Metrics>) -> Result<(), F
         keys.copied, keys.deleted, keys.total
     ));
     let report = source.copy_into(&target).await.map_err(|error| {
-        Failure::new(error, "put that right and run the command again; in Redis it needs +scan and +pttl")
+        Failure::new(error, "fix that and run the command again; a Redis ACL must allow +scan and +pttl")
     })?;
     for (what, Tally { copied, merged, unchanged }) in [("Users", report.users), ("Other documents", report.others)] {
         say(format_args!("{what}: {copied} copied, {merged} merged, {unchanged} unchanged"));

@@ -12,26 +12,28 @@ const NO_SESSION: &str = "The user has no live session. The id must be exactly a
 
 #[derive(Subcommand)]
 pub enum Sessions {
-    /// List a user's live sessions, or with no user everyone who has one
+    /// List a user's active sessions; without a user id, list all users who have one
     List { subject: Option<String> },
-    /// End one session, all that a user has, or all that an issuer, a policy or everyone has
+    /// End one session, or all sessions of a user, of an issuer, of a policy or of everyone
     #[command(group(ArgGroup::new("whose").required(true).multiple(true).args(["subject", "issuer", "policy", "all"])))]
     Revoke {
+        /// The user id
         #[arg(conflicts_with_all = ["issuer", "policy", "all"])]
         subject: Option<String>,
+        /// End only this session of the user
         #[arg(allow_hyphen_values = true)]
         session_id: Option<String>,
-        /// Every session and token of this issuer
+        /// End every session and token of this issuer
         #[arg(long, value_name = "NAME")]
         issuer: Option<String>,
-        /// Every session of this policy
+        /// End every session of this policy
         #[arg(long, value_name = "NAME")]
         policy: Option<String>,
-        /// Every session and token of every user
+        /// End every session and token of every user
         #[arg(long, conflicts_with_all = ["issuer", "policy"])]
         all: bool,
     },
-    /// Make the user's next request ask the app first, so that a change of role holds at once
+    /// Recheck the user with the app on their next request, so that a changed role applies immediately
     Recheck { subject: String },
 }
 
@@ -77,7 +79,7 @@ pub enum Users {
     /// End a user's sessions, and refuse their tokens and logins
     Suspend {
         subject: String,
-        /// For this long, such as 1h or 7d [default: until resumed]
+        /// How long the suspension lasts, such as 1h or 7d [default: until resumed]
         #[arg(long = "for", value_name = "TIME")]
         span: Option<String>,
     },

@@ -52,9 +52,9 @@ impl AuthCenter {
         )?;
         if self.audience.is_empty() && self.claims.is_empty() {
             checker.warnings.push(at.key("introspection_url").problem(
-                "with neither `audience` nor `claims`, every token that the auth center calls active passes as an \
-                 access token, and some centers call refresh tokens active; set `audience` to your API's, or \
-                 claims = { token_type = [\"Bearer\", \"DPoP\"] }",
+                "with neither `audience` nor `claims`, every token that the auth center reports as active is accepted \
+                 as an access token, and some auth centers also report refresh tokens as active; set `audience` to \
+                 your API's name, or claims = { token_type = [\"Bearer\", \"DPoP\"] }",
                 "",
             ));
         }

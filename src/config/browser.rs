@@ -86,7 +86,7 @@ impl Cookies {
             "remove the line",
         )?;
         if !self.secure {
-            let remedy = "remove the line outside development";
+            let remedy = "remove this line, except in development";
             checker.warnings.push(at.key("secure").problem("session cookies will travel over plain HTTP", remedy));
         }
         check_origins(&mut self.trusted_origins, &at.key("trusted_origins"))

@@ -55,7 +55,8 @@ impl ClaimTest {
                 Err("the text of a claim rule is empty\nwrite what the claim must have")
             }
             ("word", Value::String(word)) if word.contains(divides_words) => {
-                Err("a word has no space or comma\nwrite several as a list: { word = [\"admin\", \"owner\"] }")
+                Err("a `word` must not contain a space or a comma\nwrite several as a list: { word = [\"admin\", \
+                     \"owner\"] }")
             }
             ("word", Value::String(word)) => Ok(Self::Word(word)),
             ("key", Value::String(key)) => Ok(Self::Key(key)),

@@ -42,9 +42,10 @@ fn doubt_about(text: &str, at: &At) -> Option<Problem> {
     }
     let is_compared = ["audience", "logout_audience", "iss", "claims"].into_iter().any(has_key);
     if is_compared && text.contains('*') {
-        return Some(
-            at.problem("`*` is no wildcard here, and matches only itself", "list the values, or remove the line"),
-        );
+        return Some(at.problem(
+            "there is no wildcard here: `*` matches only the character `*`",
+            "list the values, or remove the line",
+        ));
     }
     let is_list = ["audience", "logout_audience", "subject_claim", "session_claim"].into_iter().any(has_key);
     if is_list && text.contains(',') {

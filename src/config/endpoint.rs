@@ -39,7 +39,7 @@ impl EndpointSettings<'_> {
         at.require(matches!(url.scheme(), "http" | "https"), "this is not an HTTP URL", "start it with https://")?;
         at.require(
             url.username().is_empty() && url.password().is_none(),
-            "credentials in a URL would reach the logs",
+            "credentials in a URL would appear in the logs",
             "remove them from the URL",
         )?;
         let local = match url.host() {

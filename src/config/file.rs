@@ -282,7 +282,7 @@ impl Config {
             checker.note(at.key("path").require(
                 !rivals.iter().any(|earlier| earlier.shares_a_method_with(route)),
                 "an earlier route has the same host, path and method",
-                "merge the two, or part them with `host` or `methods`",
+                "merge the two routes, or give them a different `host` or `methods`",
             ));
             rivals.push(route);
             let mut hidden = route.hidden_paths(&reserved);
@@ -290,7 +290,7 @@ impl Config {
             if !hidden.is_empty() {
                 checker.warnings.push(at.key("path").problem(
                     format!(
-                        "the gateway answers these reserved paths itself, and hides the route: {}",
+                        "the gateway answers these reserved paths itself, so their requests never reach the route: {}",
                         hidden.join(", ")
                     ),
                     "if the app has such an endpoint, give it a route with `observe`, or change server.auth_prefix",

@@ -48,7 +48,7 @@ impl HeaderEdits {
                     && !IDENTITY.contains(&&*name)
                     && !name.starts_with("x-forwarded-")
                     && !taken.contains(&name),
-                &format!("HTTP or the gateway owns the header {name}"),
+                &format!("HTTP or the gateway owns the header {name}, so it cannot be changed here"),
                 "choose another header; an upstream's `host` sets Host",
             )?;
         }

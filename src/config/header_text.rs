@@ -39,7 +39,7 @@ pub(super) fn check_own_header(name: &str, at: &At) -> Result<(), Problem> {
 pub(super) fn check_challenge_word(word: &str, at: &At) -> Result<(), Problem> {
     at.require(
         !word.is_empty() && word.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"\\".contains(&byte)),
-        "a value here is one word of printable ASCII, without quotes or backslashes",
+        "each value must be one word of printable ASCII, without quotes or backslashes",
         "write several values as a list",
     )
 }

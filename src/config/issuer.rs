@@ -66,7 +66,7 @@ impl Issuer {
         checker.run(|checker| self.load_keys(checker, &at));
         checker.note(at.key("algorithms").require(
             self.algorithms.iter().all(|algorithm| algorithm.is_hmac() == self.secret.is_some()),
-            "an algorithm does not fit the kind of key",
+            "an algorithm does not match the type of the key",
             "HS256, HS384 and HS512 go with `secret`, the others with public keys",
         ));
         checker.note(at.key("refresh_every").require(
@@ -81,7 +81,7 @@ impl Issuer {
         ));
         checker.note(at.key("require_exp").require(
             self.require_exp || (self.adopt.is_some() && self.exchange.is_empty()),
-            "only an adopted session can put an end to a token that has no `exp`",
+            "a token that has no `exp` would never expire unless the gateway adopts it",
             "add adopt = \"default\", and use no `exchange`",
         ));
         let trust =
@@ -99,7 +99,11 @@ impl Issuer {
                 ("sign_in_params", !self.sign_in_params.is_empty()),
             ];
             return settings.into_iter().try_for_each(|(key, is_set)| {
-                at.key(key).require(!is_set, "this is for browser sign-in", "add `client_id`, or remove the line")
+                at.key(key).require(
+                    !is_set,
+                    "this setting applies only to browser sign-in, which needs `client_id`",
+                    "add `client_id`, or remove the line",
+                )
             });
         };
         let settings = SignInSettings {

@@ -183,10 +183,10 @@ impl Policy {
         self.sessions_per_user = limits.sessions_per_user.into();
 
         let word_rule = "use up to 64 ASCII letters, digits, `-`, `_` and `.`";
-        at.require(is_word(name), "this name cannot go into tokens and metrics", word_rule)?;
+        at.require(is_word(name), "this name cannot be used in tokens and metrics", word_rule)?;
         at.key("device_types").require(
             self.device_types.iter().all(|name| is_word(name)),
-            "a device type cannot go into a header",
+            "a device type has characters that cannot be used in a header",
             word_rule,
         )?;
         self.check_lifetimes(&at)?;
@@ -194,7 +194,7 @@ impl Policy {
         if let Some(recheck) = &mut self.recheck {
             at.key("recheck").require(
                 self.scheme != Scheme::Single,
-                "the `single` scheme keeps no session that a recheck could end",
+                "the `single` scheme stores no session, so `recheck` cannot work with it",
                 "use `single-blacklist`, or remove the line",
             )?;
             recheck.check(checker, &at.key("recheck"))?;
@@ -217,7 +217,8 @@ impl Policy {
         )?;
         at.key("dpop").require(
             self.dpop != Dpop::Required || self.transport == Transport::Header,
-            "a proof must hash the access token, which scripts cannot read from an HttpOnly cookie",
+            "a DPoP proof must contain the access token's hash, but scripts cannot read the token from an HttpOnly \
+             cookie",
             "use transport = \"header\", or dpop = \"refresh\"",
         )?;
 
@@ -231,8 +232,8 @@ impl Policy {
         } else if !self.keep_client_token && self.access_ttl.ms() * Millis::from(self.max_refreshes_per_minute) < MINUTE
         {
             checker.warnings.push(at.key("access_ttl").problem(
-                "tokens expire faster than max_refreshes_per_minute lets them be renewed",
-                "raise one of the two",
+                "tokens expire faster than max_refreshes_per_minute allows clients to renew them",
+                "raise access_ttl or max_refreshes_per_minute",
             ));
         }
         Ok(())
@@ -244,12 +245,13 @@ impl Policy {
         }
         at.key("device_bound").require(
             self.scheme != Scheme::Single,
-            "the `single` scheme keeps no session that could hold a device's key",
+            "the `single` scheme stores no session, so it cannot store a device's key",
             "use another scheme, or remove the line",
         )?;
         if self.access_ttl.ms() < 5 * MINUTE {
             checker.warnings.push(at.key("access_ttl").problem(
-                "Chrome signs only a few proofs in ten minutes, too few for a device-bound cookie that is this short",
+                "this lifetime is too short for a device-bound cookie, because Chrome signs only a few proofs in ten \
+                 minutes",
                 "make it at least \"5m\"",
             ));
         }
@@ -280,7 +282,11 @@ impl Policy {
         ];
         for (key, span) in lifetimes {
             let long_enough = span.is_none_or(|span| span.whole_seconds() >= 1);
-            at.key(key).require(long_enough, "token times count whole seconds", "make it at least \"1s\"")?;
+            at.key(key).require(
+                long_enough,
+                "token timestamps are in whole seconds, so this is too short",
+                "make it at least \"1s\"",
+            )?;
         }
         let caps = [
             ("access_ttl", self.access_ttl, Span::minutes(30), "30 minutes"),
@@ -289,7 +295,7 @@ impl Policy {
         for (key, span, cap, words) in caps {
             at.key(key).require(
                 span.ms() <= cap.ms() || self.allow_long_lifetimes,
-                &format!("a stolen token would last over {words}"),
+                &format!("a stolen token would stay valid for more than {words}"),
                 "shorten it, or set allow_long_lifetimes = true in this policy",
             )?;
         }

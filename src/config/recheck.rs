@@ -54,7 +54,9 @@ impl Default for Recheck {
 impl Recheck {
     pub(super) fn check(&mut self, checker: &mut Checker, at: &At) -> Result<(), Problem> {
         let Some(url) = &self.url else {
-            return Err(at.problem("`url` is missing", "add the URL at which the app describes the current user"));
+            return Err(
+                at.problem("`url` is missing", "add the URL of the app's endpoint that returns the current user")
+            );
         };
         let (ca_file, host) = (self.ca_file.as_deref(), self.host.as_deref());
         let endpoint = EndpointSettings { url_key: "url", url, ca_file, host, proxy_url: None, timeout: self.timeout };
@@ -62,7 +64,7 @@ impl Recheck {
         for claim in self.claims.keys() {
             at.key("claims").key(claim).require(
                 !FIXED_CLAIMS.contains(&claim.split('.').next().unwrap_or_default()),
-                "this claim names the token, its user or its login, so a recheck cannot change it",
+                "this claim identifies the token, its user or its login, so a recheck cannot change it",
                 "map only claims such as a role or a plan",
             )?;
         }

@@ -55,10 +55,14 @@ impl Redirect {
 
 impl Respond {
     pub(super) fn check(&self, at: &At) -> Result<(), Problem> {
-        at.key("status").require((200..=599).contains(&self.status), "this is not a final status", "use 200 to 599")?;
+        at.key("status").require(
+            (200..=599).contains(&self.status),
+            "this status cannot be used for a response",
+            "use 200 to 599",
+        )?;
         at.key("body").require(
             self.body.is_empty() || !matches!(self.status, 204 | 205 | 304),
-            "an answer with this status has no body",
+            "a response with this status cannot have a body",
             "remove the body, or use 200",
         )
     }

@@ -27,7 +27,7 @@ impl Route {
         check_path(&self.path, &at.key("path"))?;
         at.key("methods").require(
             !self.methods.iter().any(|method| matches!(method.as_str(), "*" | "ANY" | "ALL")),
-            "`*`, `ANY` and `ALL` would be taken as the names of methods",
+            "`*`, `ANY` and `ALL` are not wildcards here; they would be read as method names",
             "remove the line to match every method",
         )?;
         let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
@@ -52,7 +52,8 @@ impl Route {
             None => at.require(
                 (config.has_forward_auth || self.is_answered_here()) && self.login.is_none() && !self.refresh_relay,
                 "the route has no upstream",
-                "add upstream = \"...\", `redirect` or `respond`; only routes for server.forward_auth go without one",
+                "add upstream = \"...\", `redirect` or `respond`; only routes for server.forward_auth need none of \
+                 these",
             )?,
         }
         if let Some(name) = &self.login {
@@ -72,13 +73,13 @@ impl Route {
         for (key, set) in needs_token {
             at.key(key).require(
                 !set || self.auth == AuthMode::Required,
-                "a client could skip this by sending no token",
+                "this route does not require a token, so a client could skip this rule by sending none",
                 "remove `auth` from this route",
             )?;
         }
         at.key("rate_limit").require(
             self.rate_limit.per_user.is_none() || self.auth != AuthMode::None,
-            "this route checks no token, so it knows no user",
+            "this route does not check tokens, so it does not know the user",
             "use per_address",
         )?;
         at.key("refresh_relay").require(
@@ -125,7 +126,7 @@ impl Route {
         }
         at.key("rate_limit").require(
             !self.rate_limit.shared || self.rate_limit.per_address.or(self.rate_limit.per_user).is_some(),
-            "there is no limit to share",
+            "the rate limit is `shared`, but no limit is set",
             "add per_address or per_user",
         )?;
         self.redirect.as_ref().map_or(Ok(()), |redirect| redirect.check(&self.path, &at.key("redirect")))?;
@@ -160,7 +161,7 @@ impl Route {
         let has_provider = config.issuers.values().any(|issuer| issuer.client_id.is_some());
         at.key("pass_provider_token").require(
             !self.pass_provider_token || (has_provider && self.auth != AuthMode::None),
-            "only a session from a sign-in has a provider's token",
+            "the gateway has a provider's token only for sessions that began with browser sign-in",
             "give an issuer a `client_id`, and do not set auth = \"none\" here",
         )
     }
@@ -170,7 +171,7 @@ impl Route {
             let Some(name) = name else { continue };
             at.key(key).require(
                 !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte)),
-                "this is not a plain name",
+                "this name is empty or has characters that are not allowed",
                 "use ASCII letters, digits, `-`, `_` and `.`",
             )?;
             at.key(key).require(
@@ -193,7 +194,7 @@ impl Route {
         )?;
         at.require(
             !self.audience.is_empty(),
-            "without `audience`, a token that the provider made for any other resource would pass",
+            "without `audience`, a token that the provider issued for any other resource would be accepted",
             "set this route's `audience` to the `aud` of its tokens, which is usually its public URL",
         )
     }
@@ -203,20 +204,28 @@ impl Route {
             let settings =
                 [("token_fields", self.token_fields != TokenFields::default()), ("expect", !self.expect.is_empty())];
             for (key, is_set) in settings {
-                at.key(key).require(!is_set, "this is for observed routes", "add `observe`, or remove the line")?;
+                at.key(key).require(
+                    !is_set,
+                    "this setting applies only to observed routes",
+                    "add `observe`, or remove the line",
+                )?;
             }
             return Ok(());
         };
         let at = at.key("observe");
-        at.require(self.upstream.is_some(), "the gateway can only watch what it forwards", "add an `upstream`")?;
+        at.require(
+            self.upstream.is_some(),
+            "an observed route must forward its requests to an upstream",
+            "add an `upstream`",
+        )?;
         at.require(
             self.login.is_none() && !self.refresh_relay && !self.grants_step_up && !self.stream,
             "an observed route cannot have `login`, `refresh_relay`, `grants_step_up` or `stream`",
-            "remove one of the two; observe = \"refresh\" shares racing calls by itself",
+            "remove `observe` or the other setting; observe = \"refresh\" already merges concurrent refresh calls",
         )?;
         at.require(
             config.adopts_tokens || !matches!(observe, Observe::Login | Observe::Refresh),
-            "no issuer's tokens are adopted, so the app's reply could open no session",
+            "no issuer's tokens are adopted, so the token in the app's response could not start a session",
             "add adopt = \"default\" to the app's [issuers.NAME] table",
         )
     }

@@ -20,9 +20,12 @@ pub(super) fn check_path(path: &str, at: &At) -> Result<(), Problem> {
     };
     let mut segments = path.split('/').skip(1);
     at.require(
-        path == "/" || (path.starts_with('/') && segments.all(|segment| is_plain(segment) || parameter_name(segment).is_some())),
+        path == "/"
+            || (path.starts_with('/')
+                && segments.all(|segment| is_plain(segment) || parameter_name(segment).is_some())),
         "this is not a path prefix",
-        "write whole segments with no wildcard or percent-encoding, such as \"/api\" or \"/users/{id}\"; it covers everything below",
+        "write whole segments with no wildcard or percent-encoding, such as \"/api\" or \"/users/{id}\"; a prefix \
+         also matches every path below it",
     )?;
     // Such a route would match nothing, and the requests that it is meant to guard would fall to another.
     at.require(
@@ -46,7 +49,7 @@ pub(super) fn check_replacement(replacement: &str, path: &str, at: &At) -> Resul
     };
     at.require(
         replacement.split('/').all(|segment| is_plain(segment) || is_known(segment)),
-        "this has a space, a character that a URL cannot hold, or a parameter that `path` lacks",
+        "this has a space, a character that is not allowed in a URL, or a parameter that is not in `path`",
         "percent-encode such characters, and write a parameter as a whole segment",
     )
 }

@@ -81,7 +81,7 @@ impl Secret {
         if self.source.value.is_none() {
             return at.require(
                 !is_placeholder(text),
-                "the variable or file holds a placeholder that nothing has filled in",
+                "the variable or file contains a placeholder that was never replaced",
                 "put the secret itself there",
             );
         }
@@ -123,7 +123,7 @@ impl Secret {
         self.check_is_no_stand_in(checker, at)?;
         if let Some(encoding) = self.source.encoding {
             bytes = encoding.decode(&bytes).ok_or_else(|| {
-                at.problem("the value is not in the encoding that is named", "correct the value, or remove `encoding`")
+                at.problem("the value is not valid in the given `encoding`", "correct the value, or remove `encoding`")
             })?;
         }
         at.require(!bytes.is_empty(), "the value is empty", "give it a value")?;
@@ -150,15 +150,18 @@ impl Secret {
         self.resolve(checker, at)?;
         at.require(
             !self.bytes.trim_ascii_start().starts_with(b"-----BEGIN"),
-            "this is a PEM key, and as an HMAC secret a public key would let anyone sign",
+            "this is a PEM key, not an HMAC secret; if a public key were used as the secret, anyone could sign tokens",
             "use `public_key` or `private_key` for it",
         )?;
         if self.bytes.len() >= 32 {
             return Ok(());
         }
-        let cause = format!("the secret has {} bytes, and under 32 it can be guessed from any token", self.bytes.len());
+        let cause = format!(
+            "the secret has {} bytes; with fewer than 32, anyone with a token can try to guess it",
+            self.bytes.len()
+        );
         if allow_weak {
-            checker.warnings.push(at.problem(cause, "move to a longer secret"));
+            checker.warnings.push(at.problem(cause, "change to a longer secret"));
             return Ok(());
         }
         Err(at.problem(cause, "make one with `openssl rand -base64 48`, or set allow_weak_secret = true"))

@@ -63,7 +63,7 @@ impl Server {
         )?;
         at.key("proxy_protocol").require(
             !self.proxy_protocol || !self.trusted_proxies.is_empty(),
-            "the PROXY header is believed only from `trusted_proxies`, which is empty",
+            "the PROXY header is accepted only from `trusted_proxies`, which is empty",
             "list the load balancer's addresses, like trusted_proxies = [\"10.0.0.0/24\"]",
         )?;
         let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"/-_.".contains(&byte);
@@ -172,7 +172,7 @@ impl Tls {
         }
         At::of(["tls", "redirect_http"]).require(
             !self.redirect_http || self.listen.is_some(),
-            "without tls.listen no listener speaks plain HTTP",
+            "without tls.listen, no listener accepts plain HTTP",
             "add listen = \"0.0.0.0:443\" to [tls], and leave server.listen for plain HTTP",
         )
     }

@@ -94,7 +94,7 @@ impl Signing {
         }
         At::of(["store", "url"]).require(
             !store.is_redis() || self.supplied.is_some() || self.master_secret.is_some(),
-            "generated signing keys are shared through Redis, and nothing is set to seal them",
+            "generated signing keys are shared through Redis, and no secret is set to seal (encrypt) them",
             "set signing.master_secret to the same 32 or more random bytes on every node, or supply signing.secret or signing.private_key",
         )?;
         at.key("rotate_every").require(
@@ -114,7 +114,7 @@ impl SuppliedKey {
         }
         at.key("algorithm").require(
             self.algorithm.is_none_or(|algorithm| algorithm.is_hmac() == self.secret.is_some()),
-            "the algorithm does not fit the key",
+            "the algorithm does not match the type of the key",
             "HS256, HS384 and HS512 go with `secret`, the others with `private_key`",
         )
     }

@@ -93,7 +93,8 @@ impl Source {
     fn syntax_faults(&self, errors: &[toml::de::Error]) -> Vec<ConfigError> {
         let mut faults: Vec<ConfigError> = Vec::new();
         for error in errors {
-            let remedy = "the file must be TOML: text goes in straight quotes, and each key stands once in its table";
+            let remedy = "the file must be TOML: text goes in straight quotes, and a key may appear only once in its \
+                          table";
             let mut fault = self.error(error.span(), error.message().to_owned(), remedy.to_owned());
             let line = fault.line.and_then(|line| self.text.lines().nth(line - 1));
             if let Some((cause, remedy)) = line.and_then(look_alike_in_line) {

@@ -129,13 +129,13 @@ impl Store {
         )?;
         at.key("mode").require(
             (self.mode == RedisMode::Sentinel) == self.master_name.is_some(),
-            "mode = \"sentinel\" and master_name go together",
+            "mode = \"sentinel\" and master_name must be set together",
             "set both, or neither",
         )?;
         at.key("lock_urls").require(
             self.lock_urls.is_empty() || self.lock_urls.len() >= 3,
-            "a majority of fewer than three servers survives no failure",
-            "list three or five independent servers, or remove the line to lock in the store",
+            "with fewer than three lock servers, locking stops working when one of them fails",
+            "list three or five independent servers, or remove the line to keep the locks in the store",
         )?;
         at.key("key_prefix").require(
             !self.key_prefix.contains(['{', '}']),
@@ -144,7 +144,7 @@ impl Store {
         )?;
         at.key("max_staleness").require(
             self.max_staleness.ms() >= 100,
-            "no heartbeat can keep a bound this short",
+            "this is too short for the heartbeat that checks the store",
             "make it at least \"100ms\"",
         )?;
         at.key("timeout").require_positive(self.timeout.ms())

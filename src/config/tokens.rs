@@ -48,7 +48,7 @@ impl Tokens {
         };
         at.key("schemes").require(
             !self.schemes.is_empty() && self.schemes.iter().all(is_scheme),
-            "each scheme is one word with no space, and neither Basic nor DPoP",
+            "each scheme must be one word with no space, and must not be Basic or DPoP",
             "write them like [\"Bearer\", \"JWT\"], with \"\" for a token that has no word before it",
         )?;
         at.key("max_age").require_positive(self.max_age.ms())

@@ -166,8 +166,8 @@ impl Trust {
     pub(super) fn check(self, checker: &mut Checker, at: &At, policies: &Policies) -> Result<Arc<Self>, Problem> {
         at.key("subject_claim").require(
             self.subject_claims().all(|claim| !claim.is_empty()),
-            "this names no claim",
-            "write the claim that holds the user id, such as \"sub\"",
+            "no claim name is given",
+            "write the name of the claim that contains the user id, such as \"sub\"",
         )?;
         for name in &self.exchange {
             at.key("exchange").require_known("policies", name, policies.keys())?;
@@ -190,13 +190,14 @@ impl Trust {
         for (key, is_set) in needs_adopt {
             at.key(key).require(
                 !is_set || self.adopt.is_some(),
-                "this is about adopted tokens, and none are adopted",
+                "this setting applies only to adopted tokens, and no tokens are adopted here",
                 "add adopt = \"default\", or remove the line",
             )?;
         }
         at.key("carry_claims").require(
             self.carry_claims.is_none() || self.renew == Renew::Gateway,
-            "only a successor that the gateway signs with its own key can leave claims out",
+            "this setting needs renew = \"gateway\": only tokens that the gateway signs with its own key can leave \
+             claims out",
             "remove this line or `renew`",
         )?;
         if let Some(policy) = self.adopt.as_ref().and_then(|name| policies.get(name)) {
@@ -210,7 +211,7 @@ impl Trust {
             Some(recheck) => At::of(["policies", &policy.name, "recheck", "claims"]).require(
                 !self.subject_claims().any(|claim| recheck.claims.contains_key(claim)),
                 &format!(
-                    "`{}` names the user, so a recheck cannot change it",
+                    "`{}` identifies the user, so a recheck cannot change it",
                     self.subject_claims().cloned().collect::<Vec<_>>().join("` or `")
                 ),
                 "map only claims such as a role or a plan",
@@ -218,8 +219,8 @@ impl Trust {
             None if self.renew == Renew::Never => Ok(()),
             None => {
                 checker.warnings.push(at.key("adopt").problem(
-                    "these tokens are renewed without asking the login system, so a user whom it has disabled or \
-                     demoted keeps access for up to max_lifetime",
+                    "these tokens are renewed without asking the login system, so a user who is disabled or loses a \
+                     role there keeps access for up to max_lifetime",
                     format!("set policies.{}.recheck, or set renew = \"never\" here", policy.name),
                 ));
                 Ok(())

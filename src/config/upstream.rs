@@ -193,7 +193,11 @@ impl Upstream {
         if let Some(health) = &self.health_check {
             health.check(&at.key("health_check"))?;
         }
-        at.key("max_in_flight").require(self.max_in_flight != Some(0), "no request could pass", "make it 1 or more")?;
+        at.key("max_in_flight").require(
+            self.max_in_flight != Some(0),
+            "with this limit, every request would be refused",
+            "make it 1 or more",
+        )?;
         if let Some(eject) = &self.eject {
             at.key("eject").key("failures").require_positive(eject.failures.into())?;
             at.key("eject").key("pause").require_positive(eject.pause.ms())?;

@@ -103,7 +103,7 @@ impl Introspector {
             self.metrics.auth_center_calls.with_label_values(&["error"]).inc();
             // The breaker bounds the other failures, so each of them can have its line.
             if !about_the_token || self.log.allows() {
-                tracing::error!(%cause, "the auth center gave no usable answer");
+                tracing::error!(%cause, "the auth center did not return a usable response");
             }
         })?;
         let good_until = match &claims {
@@ -160,7 +160,7 @@ impl Introspector {
     fn refused(&self, why: NotCalled) -> Outage {
         self.metrics.auth_center_calls.with_label_values(&[why.label()]).inc();
         let cause = Outage::new(match why {
-            NotCalled::Overloaded => "auth_center.max_in_flight calls are under way",
+            NotCalled::Overloaded => "too many calls are in progress (auth_center.max_in_flight)",
             NotCalled::BreakerOpen => "calls are paused after repeated failures",
         });
         if self.log.allows() {

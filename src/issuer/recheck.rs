@@ -60,7 +60,7 @@ impl Rechecker {
     pub async fn ask(&self, credentials: HeaderMap, is_repeat: bool) -> Result<RecheckAnswer, Outage> {
         let _permit = self.limits.admit().await.map_err(|why| {
             let cause = match why {
-                NotCalled::Overloaded => "recheck.max_in_flight calls are under way",
+                NotCalled::Overloaded => "too many calls are in progress (recheck.max_in_flight)",
                 NotCalled::BreakerOpen => "calls are paused after repeated failures",
             };
             self.failed(why.label(), Outage::new(cause))
@@ -83,7 +83,7 @@ impl Rechecker {
         let reply = self.call(HeaderMap::new()).await?;
         match (reply.status.as_u16(), self.read(&reply)?) {
             (404, _) => Err(Outage::new("it answered 404, and that answer ends a session")),
-            (_, RecheckAnswer::Yes(_)) => Err(Outage::new("it says yes to a call with no token, so it checks nothing")),
+            (_, RecheckAnswer::Yes(_)) => Err(Outage::new("it accepts a call with no token, so it checks nothing")),
             (_, RecheckAnswer::No) => Ok(()),
         }
     }
@@ -120,7 +120,7 @@ impl Rechecker {
         self.count(outcome);
         // Each call that fails has its line. Those that are not made can come in floods.
         if outcome == "error" || self.log.allows() {
-            tracing::error!(policy = self.policy, %cause, "a recheck got no usable answer");
+            tracing::error!(policy = self.policy, %cause, "a recheck did not get a usable response");
         }
         cause
     }

@@ -137,7 +137,9 @@ impl HeadLimitedStream {
         let timeout = self.limits.header_timeout.duration();
         let deadline = self.deadline.get_or_insert_with(|| Box::pin(tokio::time::sleep(timeout)));
         if deadline.as_mut().poll(context).is_ready() {
-            return Err(Reason::RequestTimeout.because("the request head took over limits.header_timeout"));
+            return Err(
+                Reason::RequestTimeout.because("the request headers did not arrive within limits.header_timeout")
+            );
         }
         Ok(())
     }

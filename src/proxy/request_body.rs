@@ -16,7 +16,8 @@ pub struct BodyStart {
 
 pub async fn read_small_body(session: &mut ServerSession, limits: &Limits) -> Result<Bytes, Refusal> {
     let limit = limits.body_size.bytes();
-    let too_large = || Reason::BodyTooLarge.because(format!("the body is over limits.body_size ({limit} bytes)"));
+    let too_large =
+        || Reason::BodyTooLarge.because(format!("the body is larger than limits.body_size ({limit} bytes)"));
     if !session.is_body_empty() && declared_length(session).is_some_and(|length| length > limit) {
         return Err(too_large());
     }
@@ -41,7 +42,7 @@ pub async fn read_body_start(session: &mut ServerSession, limits: &Limits) -> Re
         }
         Ok(BodyStart { bytes: bytes.into(), is_whole: true })
     };
-    let late = |_| Reason::RequestTimeout.because("the body took over limits.header_timeout");
+    let late = |_| Reason::RequestTimeout.because("the body did not arrive within limits.header_timeout");
     tokio::time::timeout(limits.header_timeout.duration(), read).await.map_err(late)?
 }
 

@@ -52,7 +52,8 @@ impl RouteEntry {
     pub fn check_body_size(&self, size: usize) -> Result<(), Refusal> {
         match self.route.max_body.map(|limit| limit.bytes()) {
             Some(limit) if size > limit => {
-                Err(Reason::BodyTooLarge.because(format!("the body is over the route's max_body ({limit} bytes)")))
+                Err(Reason::BodyTooLarge
+                    .because(format!("the body is larger than the route's max_body ({limit} bytes)")))
             }
             _ => Ok(()),
         }
@@ -113,7 +114,10 @@ impl RouteTable {
         method: &str,
         headers: &HeaderMap,
     ) -> Result<(usize, &RouteEntry), Refusal> {
-        let ambiguous = || Reason::PathAmbiguous.because("servers could read this request as one for another route");
+        let ambiguous = || {
+            Reason::PathAmbiguous
+                .because("the path or host is ambiguous: a server could read it as belonging to another route")
+        };
         let host = if self.has_hosts { host_name(host).ok_or_else(ambiguous)? } else { "" };
         let primary = path_readings::primary(path);
         let others = path_readings::other_readings(&primary).ok_or_else(ambiguous)?;

@@ -72,7 +72,7 @@ impl Lease<'_> {
                 tokio::time::sleep(LEASE_TIME / 4).await;
                 self.take_or_extend().await;
                 if !self.is_held() {
-                    tracing::warn!("a refresh relay lease was lost while its call ran");
+                    tracing::warn!("the lock for a relayed refresh was lost while the call was in progress");
                 }
             }
         };

@@ -177,7 +177,7 @@ impl Metrics {
             store_duration: add
                 .histograms("store_duration_seconds", "Time of a call to the store.", &[], &LATENCY)?
                 .with_label_values::<&str>(&[]),
-            feed_up: add.gauge("feed_up", "1 while the invalidation feed is proven alive and the cache is trusted.")?,
+            feed_up: add.gauge("feed_up", "1 while change notifications are working and the cache is trusted.")?,
             feed_resets: add
                 .counter("feed_resets_total", "Times the cache was emptied after a gap or a new connection.")?,
             signing_key_age: add

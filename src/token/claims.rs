@@ -42,8 +42,11 @@ impl Claims {
         if nesting_depth(json) > max_depth.into() {
             return Err(TokenError::TooDeep(max_depth));
         }
-        serde_json::from_slice(json)
-            .map_err(|_| TokenError::Malformed("the claims are not a JSON object with each name once"))
+        serde_json::from_slice(json).map_err(|_| {
+            TokenError::Malformed(
+                "the claims are not a JSON object that has each name once (duplicate keys are not allowed)",
+            )
+        })
     }
 
     /// The value as JSON text. A claim that is `null` counts as absent.
@@ -248,7 +251,7 @@ impl<'de> Visitor<'de> for ClaimsVisitor {
         claims.entries.sort_unstable_by_key(name);
         // RFC 7519 section 4: two parsers must not read one token differently.
         if claims.entries.windows(2).any(|pair| name(&pair[0]) == name(&pair[1])) {
-            return Err(A::Error::custom("a name stands twice"));
+            return Err(A::Error::custom("a name appears more than once"));
         }
         Ok(claims)
     }

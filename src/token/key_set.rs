@@ -45,11 +45,11 @@ impl KeySet {
                 set.add(Some(id.clone()), public.map(|public| (public.algorithms(allowed), public)));
             }
         } else {
-            return Err("it has no `keys` array, and is no map of certificates".to_owned());
+            return Err("it has no `keys` array, and is not a map of certificates".to_owned());
         }
         if set.keys.is_empty() {
             let example = set.skipped.first().map(|key| format!("; {key}")).unwrap_or_default();
-            return Err(format!("none of its {} keys can verify here{example}", set.skipped.len()));
+            return Err(format!("none of its {} keys can be used to verify tokens{example}", set.skipped.len()));
         }
         Ok(set)
     }
@@ -98,7 +98,8 @@ fn read_jwk(jwk: &Value, allowed: &[Algorithm]) -> Result<(Vec<Algorithm>, Publi
     if !for_signing {
         return Err(KeyError("it is not meant for signatures"));
     }
-    let public = PublicKey::from_jwk(jwk).ok_or(KeyError("it is no RSA, P-256, P-384, P-521 or Ed25519 public key"))?;
+    let public =
+        PublicKey::from_jwk(jwk).ok_or(KeyError("it is not an RSA, P-256, P-384, P-521 or Ed25519 public key"))?;
     let Some(name) = jwk.get("alg") else { return Ok((public.algorithms(allowed), public)) };
     let algorithm = name.as_str().and_then(Algorithm::named).ok_or(KeyError("its `alg` is not a known one"))?;
     if !allowed.is_empty() && !allowed.contains(&algorithm) {

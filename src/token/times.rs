@@ -57,9 +57,9 @@ impl Claims {
     pub fn times_in(&self, unit: TimeUnit) -> Result<Times, TokenError> {
         match unit {
             TimeUnit::Seconds => self.times(),
-            TimeUnit::Milliseconds if self.unit_of("exp") == Some(TimeUnit::Seconds) => {
-                Err(TokenError::Unacceptable("the claim `exp` counts seconds, and this issuer's count milliseconds"))
-            }
+            TimeUnit::Milliseconds if self.unit_of("exp") == Some(TimeUnit::Seconds) => Err(TokenError::Unacceptable(
+                "the claim `exp` counts seconds, but this issuer's time_unit is milliseconds",
+            )),
             TimeUnit::Milliseconds => self.times_in_either_unit(),
         }
     }

@@ -85,7 +85,7 @@ pub fn advice_on_signature(issuer: &IssuerKeys, jwt: &Jwt<'_>) -> Option<Vec<Adv
             advice.push(Advice::for_issuer("the token was signed with this secret in another encoding", issuer, line));
             if secret.read_as(encoding).is_some_and(|bytes| bytes.len() < 32) && secret.bytes().len() >= 32 {
                 advice.push(Advice::for_issuer(
-                    "in that encoding the secret is short",
+                    "in that encoding the secret is shorter than 32 bytes",
                     issuer,
                     "allow_weak_secret = true",
                 ));
@@ -131,7 +131,7 @@ pub fn advice_on_claims(issuer: &IssuerKeys, claims: &Claims) -> Vec<Advice> {
     if !is_for_audience(claims, trust) {
         let audiences = [trust.audience.clone(), audiences_of(claims)].concat();
         advice.push(if audiences == trust.audience {
-            Advice::without_line("the token has no `aud`, and this issuer demands one with `audience`")
+            Advice::without_line("the token has no `aud`, but this issuer's `audience` setting requires one")
         } else {
             let cause = "the token is for another audience; add it only if it is a name of your API";
             Advice::for_issuer(cause, issuer, format!("audience = {}", list(&audiences)))
@@ -139,27 +139,40 @@ pub fn advice_on_claims(issuer: &IssuerKeys, claims: &Claims) -> Vec<Advice> {
     }
     advice.extend(advice_on_subject(issuer, claims));
     if claims.get("cnf").is_some() && claims.text("cnf.jkt").is_none() {
-        advice.push(Advice::without_line("no setting admits a token that is bound by another method than DPoP"));
+        advice.push(Advice::without_line(
+            "the token is bound (`cnf`) by a method other than DPoP, which the gateway does not support",
+        ));
     }
     if claims.get("exp").is_none() && is_machine(claims, trust) {
-        advice.push(Advice::without_line("a machine's token gets no session, so it must have `exp`"));
+        advice.push(Advice::without_line(
+            "a machine token (one that has no user) gets no session, so it must have `exp`",
+        ));
     } else if claims.get("exp").is_none() && issuer.config.require_exp {
         advice.push(Advice::for_issuer("the token has no `exp`", issuer, "require_exp = false"));
         if trust.adopt.is_none() {
-            advice.push(Advice::for_issuer("a session must then put an end to it", issuer, "adopt = \"default\""));
+            advice.push(Advice::for_issuer(
+                "a token without `exp` must be adopted, so that it expires with its session",
+                issuer,
+                "adopt = \"default\"",
+            ));
         }
     }
     if claims.times_in(trust.time_unit).is_err() && claims.times_in_either_unit().is_ok() {
         advice.push(match trust.time_unit {
-            TimeUnit::Seconds if claims.times_in(TimeUnit::Milliseconds).is_err() => {
-                Advice::without_line("no setting admits an `exp` in seconds beside an `iat` or `nbf` in milliseconds")
+            TimeUnit::Seconds if claims.times_in(TimeUnit::Milliseconds).is_err() => Advice::without_line(
+                "the token's `exp` is in seconds but its `iat` or `nbf` is in milliseconds; the issuer must use one \
+                 unit for all",
+            ),
+            TimeUnit::Seconds => {
+                Advice::for_issuer("the token's timestamps are in milliseconds", issuer, "time_unit = \"ms\"")
             }
-            TimeUnit::Seconds => Advice::for_issuer("its times count milliseconds", issuer, "time_unit = \"ms\""),
-            TimeUnit::Milliseconds => Advice::for_issuer("its times count seconds", issuer, "time_unit = \"s\""),
+            TimeUnit::Milliseconds => {
+                Advice::for_issuer("the token's timestamps are in seconds", issuer, "time_unit = \"s\"")
+            }
         });
     }
     if let Some(name) = claims.first_unmet(&trust.claims) {
-        advice.push(Advice::without_line(format!("the issuer's `claims` rule for `{name}` refuses it")));
+        advice.push(Advice::without_line(format!("the token does not meet the issuer's `claims` rule for `{name}`")));
     }
     advice
 }
@@ -167,7 +180,7 @@ pub fn advice_on_claims(issuer: &IssuerKeys, claims: &Claims) -> Vec<Advice> {
 fn advice_on_iss(issuer: &IssuerKeys, claims: &Claims) -> Option<Advice> {
     let expected = issuer.iss()?;
     let Some(iss) = claims.text("iss") else {
-        return Some(Advice::without_line("the token has no `iss`, and this issuer demands one"));
+        return Some(Advice::without_line("the token has no `iss`, but this issuer requires one"));
     };
     let cause = match issuer.has_template_for_iss() {
         true => format!("{TEMPLATE_FOR_ISS}; name your tenant, with one issuer for each"),
@@ -191,7 +204,7 @@ fn advice_on_subject(issuer: &IssuerKeys, claims: &Claims) -> Option<Advice> {
         None => {
             let names: Vec<String> = claims.names().map(quoted).collect();
             Advice::without_line(format!(
-                "{cause}; set `subject_claim` to the one with the user id: {}",
+                "{cause}; set `subject_claim` to the claim that contains the user id, one of: {}",
                 names.join(", ")
             ))
         }

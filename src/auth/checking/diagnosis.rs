@@ -57,10 +57,10 @@ fn advice_on_form(text: &str, error: &TokenError, config: &Config) -> Option<Adv
         TokenError::NotJwt if is_encrypted(text) => {
             Some(ask_center("the token is encrypted (JWE), so only its issuer can read it"))
         }
-        TokenError::NotJwt => Some(ask_center("the token is opaque, so only its issuer can tell what it stands for")),
-        TokenError::Compressed => {
-            Some(Advice::without_line("no setting admits a compressed token; turn compression off where it is made"))
-        }
+        TokenError::NotJwt => Some(ask_center("the token is opaque (not a JWT), so only its issuer can check it")),
+        TokenError::Compressed => Some(Advice::without_line(
+            "the gateway does not support compressed tokens; turn compression off in the service that issues them",
+        )),
         _ => None,
     }
 }

@@ -31,13 +31,13 @@ impl Auth {
     async fn spend_proof(&self, request: &ProofRequest<'_>, bound: Option<(&str, &String)>) -> Result<String, Refusal> {
         let refuse = |cause: &str| Reason::DpopInvalid.because(format!("the DPoP proof is refused: {cause}"));
         if request.proof.len() > self.config.limits.token_size.bytes() {
-            return Err(refuse("it is over limits.token_size"));
+            return Err(refuse("it is larger than limits.token_size"));
         }
         let now = clock::now();
         let proof = Proof::verify(request.proof, request.method, &request.url, bound.map(|(token, _)| token), now)
             .map_err(|error| refuse(&error.to_string()))?;
         if bound.is_some_and(|(_, key)| *key != proof.thumbprint) {
-            return Err(refuse("it is not made with the key that the token is bound to"));
+            return Err(refuse("it is not signed with the key that the token is bound to"));
         }
         // The extra minute is for a node whose clock is behind.
         let ttl = clock::duration(proof.issued_at + PROOF_WINDOW + MINUTE - now);

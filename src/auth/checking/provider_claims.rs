@@ -19,7 +19,7 @@ const MAX_SUBJECT: usize = 512;
 
 pub fn check_subject(subject: &str) -> Result<(), &'static str> {
     if subject.is_empty() || subject.len() > MAX_SUBJECT {
-        Err("the user id is empty or over 512 bytes")
+        Err("the user id is empty or longer than 512 bytes")
     } else {
         Ok(())
     }

@@ -34,7 +34,9 @@ impl Auth {
     async fn verify_anew(&self, text: &str, path: &mut CheckPath, now: Millis) -> Result<Verified, Refusal> {
         let limit = self.config.limits.token_size.bytes();
         if text.len() > limit {
-            return Err(Reason::TokenInvalid.because(format!("the token is over limits.token_size ({limit} bytes)")));
+            return Err(
+                Reason::TokenInvalid.because(format!("the token is larger than limits.token_size ({limit} bytes)"))
+            );
         }
         if RefreshToken::looks_like(text) {
             return Err(Reason::TokenInvalid.because("this is a refresh token, not an access token"));

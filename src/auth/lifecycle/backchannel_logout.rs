@@ -149,8 +149,8 @@ fn log_unmatched(issuer: &IssuerKeys, ends_user: bool) {
     } else {
         tracing::warn!(
             issuer,
-            "a back-channel logout matched no session, since no token with its `sid` has come here; if this \
-             provider's access tokens have no `sid`, they still pass: set logout_ends = \"user\""
+            "a back-channel logout matched no session, because the gateway has seen no token with its `sid`; if this \
+             provider's access tokens have no `sid`, they are still accepted: set logout_ends = \"user\""
         );
     }
 }

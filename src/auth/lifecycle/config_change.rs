@@ -82,7 +82,7 @@ impl SessionTerms {
             let change = match next.issuers.get(name) {
                 None => "is removed",
                 Some(after) if after.key_id != before.key_id => "has another secret",
-                Some(after) if after.subject != before.subject => "names its users differently",
+                Some(after) if after.subject != before.subject => "has another subject_claim or subject_prefix",
                 Some(after) if before.adopt.is_some() && after.adopt != before.adopt => "has another `adopt`",
                 Some(after) if before.adopt.is_some() && before.renews && !after.renews => "no longer renews",
                 Some(after) if before.client_id.is_some() && after.client_id != before.client_id => {
@@ -145,7 +145,7 @@ impl Auth {
                 }
             }
             tracing::warn!(
-                "the stored sessions could not be listed; each follows the new config from its next request"
+                "the stored sessions could not be listed; the new config is applied to each session at its next request"
             );
         });
     }

@@ -164,7 +164,7 @@ impl Auth {
 
     fn parse_device_proof<'a>(&self, text: &'a str) -> Result<DeviceProof<'a>, Refusal> {
         if text.len() > self.config.limits.token_size.bytes() {
-            return Err(refused_proof("it is over limits.token_size"));
+            return Err(refused_proof("it is larger than limits.token_size"));
         }
         DeviceProof::parse(text).map_err(refused_proof)
     }

@@ -87,7 +87,7 @@ impl Auth {
     pub fn check_size(&self, token: &str, as_cookie: bool) -> Result<(), Refusal> {
         let limit = match &self.config.cookies {
             Some(cookies) if as_cookie && cookies.name.len() + token.len() > COOKIE_LIMIT => {
-                "the 4 KiB that a cookie holds"
+                "the 4 KiB that fit in a cookie"
             }
             _ if token.len() > self.config.limits.token_size.bytes() => "limits.token_size",
             _ => return Ok(()),

@@ -80,7 +80,9 @@ impl Auth {
         let dpop_key =
             if policy.dpop != Dpop::Off || token.bound_to.is_some() { self.proven_key(client).await? } else { None };
         if token.bound_to.is_some() && token.bound_to != dpop_key {
-            return Err(Reason::DpopInvalid.because("the token is bound to a key, and needs a proof by it"));
+            return Err(
+                Reason::DpopInvalid.because("the token is bound to a key; send a DPoP proof signed with that key")
+            );
         }
         let claimed = token.claimed_device_type();
         let client = Client { device_type: claimed.as_deref().or(client.device_type), proof: None, ..client.clone() };

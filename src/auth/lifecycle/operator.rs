@@ -96,8 +96,9 @@ impl Auth {
         let WideRevocation { issuer, policy, .. } = revocation;
         tracing::info!(target: AUDIT, event = "revocation", scope = "fleet", issuer, policy, is_confirmed, via = Via::Admin.label(), trace_id = trace_id());
         if !is_confirmed {
-            return Err(Reason::StoreUnavailable
-                .because("the revocation may hold already, but the store has not confirmed it; repeat it"));
+            return Err(Reason::StoreUnavailable.because(
+                "the store has not confirmed the revocation, so it may or may not be in effect; repeat the request",
+            ));
         }
         // As for one user: a login that follows the answer gets a token that works.
         tokio::time::sleep(clock::duration(whole_second(at) + SECOND - at + 1)).await;

@@ -139,5 +139,5 @@ fn audit_token(token: &Verified, via: Via) {
 }
 
 pub fn not_revocable() -> Refusal {
-    Reason::NotRevocable.because("a token of the `single` scheme stays valid until it expires")
+    Reason::NotRevocable.because("a token of the `single` scheme cannot be revoked; it stays valid until it expires")
 }

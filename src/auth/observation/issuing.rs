@@ -28,7 +28,10 @@ impl Auth {
         }
         if tokens.refresh.is_empty() && self.config.routes.iter().any(|route| route.observe == Some(Observe::Refresh)) {
             let route = call.route.name.as_str();
-            tracing::warn!(route, "a login's reply has no refresh token that can be told; name it in `token_fields`");
+            tracing::warn!(
+                route,
+                "the gateway cannot identify the refresh token in the login response; name its field in `token_fields`"
+            );
         }
         Ok(true)
     }

@@ -35,7 +35,7 @@ impl Observed<'_> {
                 observe = self.kind.label(),
                 request_id,
                 cause,
-                "an observed call changed no session"
+                "a request on an observed route did not change any session"
             );
         }
     }

@@ -18,7 +18,8 @@ pub enum KeyCopyError {
     #[error("signing.master_secret of the {0} config does not open the signing keys in the {0} store")]
     WrongMasterSecret(&'static str),
     #[error(
-        "the old store has generated signing keys, and Redis takes them only sealed; set signing.master_secret in the new config"
+        "the old store has generated signing keys, which must be encrypted before they are stored in Redis; set \
+             signing.master_secret in the new config"
     )]
     NoMasterSecret,
     #[error("cannot copy the signing keys: {0}")]

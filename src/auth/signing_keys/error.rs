@@ -11,8 +11,8 @@ pub enum GeneratedKeysError {
     #[error(transparent)]
     Key(#[from] KeyError),
     #[error(
-        "signing.master_secret does not open the stored signing keys; use the value that the other nodes have, \
-         or name the old one as signing.previous_master_secret"
+        "signing.master_secret does not open the stored signing keys (they were encrypted with another secret); \
+         use the value that the other nodes have, or set the old value as signing.previous_master_secret"
     )]
     WrongMasterSecret,
 }
@@ -23,7 +23,7 @@ impl From<GeneratedKeysError> for Refusal {
             GeneratedKeysError::Store(error) => error.into(),
             GeneratedKeysError::Key(error) => error.into(),
             GeneratedKeysError::WrongMasterSecret => {
-                Reason::StoreUnavailable.because("the signing keys cannot be opened")
+                Reason::StoreUnavailable.because("the signing keys cannot be decrypted")
             }
         }
     }

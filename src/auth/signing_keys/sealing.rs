@@ -11,7 +11,7 @@ impl Auth {
     /// The text names its key, and is fit for a URL and for a quoted header value.
     pub fn seal(&self, purpose: &str, value: &impl Serialize) -> Result<String, Refusal> {
         let signer = self.signer()?;
-        let plain = serde_json::to_vec(value).map_err(|_| Reason::Internal.because("a value cannot be sealed"))?;
+        let plain = serde_json::to_vec(value).map_err(|_| Reason::Internal.because("a value cannot be encrypted"))?;
         Ok(format!("{}.{}", base64url(&signer.id), signer.sealing_key(purpose).close(&plain)?))
     }
 

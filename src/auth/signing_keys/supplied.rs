@@ -13,7 +13,7 @@ pub struct SuppliedKeys {
 impl SuppliedKeys {
     pub fn load(config: &Signing) -> Result<Self, Problem> {
         let load = |key, at: At| {
-            let remedy = "give an unencrypted PEM private key, and an `algorithm` that fits it or none";
+            let remedy = "give an unencrypted PEM private key; if you set `algorithm`, it must match the key's type";
             Signer::supplied(key).map(Arc::new).map_err(|error| at.key("private_key").problem(error.0, remedy))
         };
         let at = At::of(["signing"]);

@@ -70,7 +70,9 @@ pub async fn admit(
     let (index, entry) = found?;
     state.target = Target::Route(index);
     if entry.group.is_none() && !entry.route.is_answered_here() {
-        return Err(Reason::NoRoute.because("this route is only for /auth/verify"));
+        return Err(
+            Reason::NoRoute.because("this route has no upstream; it is used only for forward auth at /auth/verify")
+        );
     }
     let is_http2 = entry.group.as_ref().is_some_and(|group| group.config.protocol == Protocol::Http2);
     state.expects_stream = entry.route.stream || (is_http2 && (state.is_grpc || accepts_events(request)));
@@ -94,7 +96,8 @@ pub async fn admit(
     }
 
     if request.method == http::Method::TRACE && !entry.route.request_headers.set.is_empty() {
-        return Err(Reason::MethodNotAllowed.because("TRACE would show the headers that this route sets"));
+        return Err(Reason::MethodNotAllowed
+            .because("TRACE is not allowed here, because it would reveal the headers that this route sets"));
     }
     entry.check_body_size(declared_length(session).unwrap_or_default())?;
     if let Some(reply) = route_answer(&entry.route, &request.uri) {
@@ -152,7 +155,7 @@ fn check_head(session: &Session, state: &RequestState) -> Result<(), Refusal> {
         return Err(head_too_large(limits));
     }
     if request.version == http::Version::HTTP_11 && !request.headers.contains_key(http::header::HOST) {
-        return Err(Reason::InvalidRequest.because("an HTTP/1.1 request needs a Host"));
+        return Err(Reason::InvalidRequest.because("an HTTP/1.1 request needs a Host header"));
     }
     // Pingora shows a target such as `admin/x` as the path `/`, yet forwards it as it came.
     let target = request.raw_path();
@@ -165,12 +168,13 @@ fn check_head(session: &Session, state: &RequestState) -> Result<(), Refusal> {
 
 pub fn head_too_large(limits: &Limits) -> Refusal {
     let limit = limits.header_size.bytes();
-    Reason::HeadersTooLarge.because(format!("the request head is over limits.header_size ({limit} bytes)"))
+    Reason::HeadersTooLarge
+        .because(format!("the request line and headers are larger than limits.header_size ({limit} bytes)"))
 }
 
 pub fn too_many_fields(limits: &Limits) -> Refusal {
     Reason::HeadersTooLarge
-        .because(format!("the request has more than limits.header_fields ({})", limits.header_fields))
+        .because(format!("the request has more headers than limits.header_fields ({})", limits.header_fields))
 }
 
 fn accepts_events(request: &Parts) -> bool {

@@ -47,7 +47,8 @@ async fn decide(request: &RequestHeader, state: &mut RequestState) -> Result<Rep
     let entry = route.map(|(_, entry)| entry);
     // A yes would send the request on to a service, which such a route is there to prevent.
     if entry.is_some_and(|entry| entry.route.is_answered_here()) {
-        return Err(Reason::NoRoute.because("only the gateway itself answers this route"));
+        return Err(Reason::NoRoute
+            .because("this route has `redirect` or `respond`, so it cannot be used through forward auth"));
     }
 
     // Unless the operator has named the proxy, the description may be the client's own, and can only add rules.
@@ -83,7 +84,9 @@ async fn decide(request: &RequestHeader, state: &mut RequestState) -> Result<Rep
         return Ok(reply);
     }
     if has_other_token {
-        return Err(Reason::TokenInvalid.because("the query or a subprotocol holds a token that has not passed"));
+        return Err(Reason::TokenInvalid.because(
+            "the query string or a WebSocket subprotocol contains a token that the gateway has not accepted",
+        ));
     }
 
     let mut reply = api::empty(StatusCode::OK);
@@ -176,7 +179,8 @@ fn refuse_lookalikes(headers: &HeaderMap, config: &Config) -> Result<(), Refusal
         guarded().any(|ours| reads_alike(name, ours)) && !guarded().any(|ours| name.eq_ignore_ascii_case(ours))
     };
     match headers.keys().map(HeaderName::as_str).find(is_lookalike) {
-        Some(name) => Err(Reason::InvalidRequest.because(format!("the header {name} could pass for the gateway's"))),
+        Some(name) => Err(Reason::InvalidRequest
+            .because(format!("the header {name} could be mistaken for one that the gateway sets; remove it"))),
         None => Ok(()),
     }
 }

@@ -22,7 +22,7 @@ pub async fn relay_refresh(session: &mut Session, state: &RequestState) -> Resul
                 tracing::error!(upstream = call.upstream(), cause = describe_error(&error), "a relayed refresh failed");
                 let cause = match is_timeout(&error) {
                     true => "the provider did not answer within response_timeout; try again",
-                    false => "the provider cannot be reached, or broke off; try again",
+                    false => "the provider cannot be reached, or it closed the connection early; try again",
                 };
                 api::refusal(&Reason::AuthCenterUnavailable.because(cause), &request_id)
             }

@@ -29,7 +29,7 @@ pub async fn share_call(
             let call = Box::pin(async move { to_answer(&call.await) });
             let answer = state.active.auth.node.shared_refreshes.share(credentials, grace, call).await;
             from_answer(&*answer.map_err(|error| match error {
-                SharingError::Busy => Reason::RelayBusy.because("the same refresh is still under way; try again"),
+                SharingError::Busy => Reason::RelayBusy.because("the same refresh is still in progress; try again"),
                 SharingError::Store => {
                     Reason::StoreUnavailable.because("the store or the lock servers are unavailable; try again")
                 }
@@ -100,7 +100,8 @@ fn proven_key(sent: &ProofRequest<'_>, request: &Parts, state: &RequestState) ->
         Ok(proof) => Some(proof.thumbprint),
         Err(cause) => {
             state.active.auth.node.metrics.relayed.with_label_values(&["proof_refused"]).inc();
-            tracing::debug!(%cause, "a refresh goes to the provider unshared, because of its DPoP proof");
+            tracing::debug!(%cause, "a refresh is sent to the provider without being merged with identical ones, \
+                                     because its DPoP proof is not valid");
             None
         }
     }

@@ -37,7 +37,8 @@ pub async fn finish_upstream_head(
 ) -> Result<(), Refusal> {
     let is_upgrade = header.status == StatusCode::SWITCHING_PROTOCOLS;
     if is_upgrade && !session.is_upgrade_req() {
-        return Err(Reason::UpstreamUnavailable.because("the upstream switched protocols unasked"));
+        return Err(Reason::UpstreamUnavailable
+            .because("the upstream switched protocols although the client did not ask for an upgrade"));
     }
     let is_final = is_upgrade || !header.status.is_informational();
     if is_final {

@@ -30,7 +30,7 @@ pub async fn vouched(
         let Some(value) = values.next() else { return Ok(None) };
         match str::from_utf8(value.as_bytes()) {
             Ok(text) if values.next().is_none() => Ok(Some(text)),
-            _ => Err(invalid(format!("{name} stands twice or is not UTF-8"))),
+            _ => Err(invalid(format!("{name} appears more than once or is not UTF-8"))),
         }
     };
     let [subject_header, claims_header, device_type_header, step_up_header] = VOUCHING;

@@ -176,7 +176,7 @@ impl Backend for Redis {
             (Value::Int(0), _) => Ok(false),
             (Value::Int(1), true) => Ok(true),
             (Value::Int(1), false) => Err(StoreError::Unconfirmed(self.shared.config.wait_for_replicas)),
-            _ => Err(StoreError::Unavailable("Redis gave an answer that the script cannot give".to_owned())),
+            _ => Err(StoreError::Unavailable("Redis returned an unexpected result for the write script".to_owned())),
         }
     }
 

@@ -52,7 +52,7 @@ impl NodeLink {
     /// Asks for changes to be reported. The inner error says why this server reports none.
     pub async fn track(&self, prefix: &str) -> Result<Result<(), String>, StoreError> {
         if !self.is_resp3 {
-            return Ok(Err("it does not speak RESP3".to_owned()));
+            return Ok(Err("it does not support the RESP3 protocol".to_owned()));
         }
         let mut name = redis::cmd("HELLO");
         name.arg(3).arg("SETNAME").arg(CLIENT_NAME);
@@ -87,7 +87,10 @@ impl NodeLink {
     pub async fn hazards(&self) -> Result<Vec<&'static str>, StoreError> {
         let mut hazards = Vec::new();
         if self.info("memory").await?.get::<String>("maxmemory_policy").is_some_and(|policy| policy != "noeviction") {
-            hazards.push("Redis may evict records, which logs users out and revives revoked foreign tokens; set maxmemory-policy noeviction");
+            hazards.push(
+                "Redis may evict records, which logs users out and makes revoked external tokens valid again; \
+                 set maxmemory-policy noeviction",
+            );
         }
         if self.info("persistence").await?.get::<u8>("aof_enabled") == Some(0) {
             hazards.push("a Redis crash would undo recent revocations; set appendonly yes and appendfsync always");

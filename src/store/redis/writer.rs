@@ -76,7 +76,7 @@ impl Writer {
             if self.waiters.is_empty() {
                 let receive = async { self.jobs.lock().await.recv_many(&mut batch, MAX_BATCH).await };
                 match timeout(KEEP_OPEN, receive).await {
-                    Ok(0) => return Err(StoreError::Unavailable("the link was given up".to_owned())),
+                    Ok(0) => return Err(StoreError::Unavailable("the connection to Redis was closed".to_owned())),
                     Ok(_) => {}
                     Err(_) => self.keep_open().await?,
                 }

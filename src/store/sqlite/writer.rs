@@ -55,7 +55,7 @@ impl Writer {
             }
             if swept.elapsed() >= pause || writes >= WRITES_PER_SWEEP {
                 let deleted = self.sweep(clock::now()).unwrap_or_else(|error| {
-                    tracing::warn!(cause = %error, "cannot sweep expired records");
+                    tracing::warn!(cause = %error, "cannot delete expired records");
                     0
                 });
                 pause = if deleted >= SWEEP_ROWS as usize / 4 { SWEEP_AGAIN } else { SWEEP_EVERY };
