@@ -95,6 +95,7 @@ paths:
       parameters:
         - &rd { name: rd, in: query, description: The page to go on to, schema: { type: string } }
         - { name: issuer, in: query, schema: { type: string } }
+        - { name: prompt, in: query, description: Have the provider ask for the login again, schema: { enum: [login] } }
       responses:
         "302": { description: To the provider }
         "400": &page { description: A page for a person, content: { text/html: {} } }

@@ -17,7 +17,7 @@ pub use http_client::HttpClient;
 pub use introspection::Introspector;
 pub use issuer_keys::{IssuerKeys, MAX_SKIPPED_LINES, TEMPLATE_FOR_ISS, TEMPLATE_REMEDY, Verdict};
 pub use outage::Outage;
-pub use provider::Provider;
+pub use provider::{Provider, Userinfo};
 pub use recheck::{RecheckAnswer, Rechecker};
 pub use shared_refresh::{SharedAnswer, SharedRefreshes, SharingError};
 pub use token_reply::{ProviderTokens, is_error_code};

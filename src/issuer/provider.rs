@@ -40,6 +40,13 @@ pub struct Provider {
     log: Throttle,
 }
 
+pub enum Userinfo {
+    Claims(Claims),
+    Refused,
+    /// There is no such endpoint, or it signs its answers.
+    Absent,
+}
+
 impl Provider {
     /// `Ok(None)` for an issuer that browsers do not sign in at.
     pub fn new(keys: &Arc<IssuerKeys>, limits: &Limits, metrics: &Metrics) -> Result<Option<Self>, Outage> {
@@ -112,16 +119,17 @@ impl Provider {
         tokens
     }
 
-    /// `Ok(None)` if there is no such endpoint, or it refuses the token, or it signs its answers.
-    pub async fn userinfo(&self, access_token: &str) -> Result<Option<Claims>, Outage> {
+    pub async fn userinfo(&self, access_token: &str) -> Result<Userinfo, Outage> {
         let endpoints = self.keys.sign_in_endpoints().await?;
-        let Some(url) = &endpoints.userinfo else { return Ok(None) };
+        let Some(url) = &endpoints.userinfo else { return Ok(Userinfo::Absent) };
         let reply = self.http.send(self.http.request(Method::GET, url).bearer_auth(access_token)).await?;
-        if matches!(reply.status.as_u16(), 400 | 401 | 403 | 404) || reply.body.starts_with(b"eyJ") {
-            return Ok(None);
+        match reply.status.as_u16() {
+            401 | 403 => return Ok(Userinfo::Refused),
+            400 | 404 => return Ok(Userinfo::Absent),
+            _ if reply.body.starts_with(b"eyJ") => return Ok(Userinfo::Absent),
+            _ => reply.require_success()?,
         }
-        reply.require_success()?;
-        Claims::parse(&reply.body, self.claim_depth).map(Some).map_err(|_| reply.not_json())
+        Claims::parse(&reply.body, self.claim_depth).map(Userinfo::Claims).map_err(|_| reply.not_json())
     }
 
     /// RFC 7009, where the provider has it.

@@ -8,6 +8,9 @@ use super::outage::Outage;
 use crate::clock::{MINUTE, Millis, SECOND};
 
 const LONGEST_LIFE: Millis = 10 * 365 * 24 * 60 * MINUTE;
+/// The last three say that the provider needs the user in person, for a second factor or a new consent.
+const REFUSALS: [&str; 5] =
+    ["invalid_grant", "invalid_code", "interaction_required", "login_required", "consent_required"];
 
 pub struct ProviderTokens {
     pub access_token: String,
@@ -26,7 +29,7 @@ pub(super) fn read_token_reply(reply: &HttpReply, asked_at: Millis) -> Result<Op
     // Glewlwyd refuses a refresh token with a 400 that has no body, and a code with `invalid_code`.
     let is_bare_refusal = reply.status == StatusCode::BAD_REQUEST && reply.body.trim_ascii().is_empty();
     match text("error").as_deref() {
-        Some("invalid_grant" | "invalid_code") if !reply.status.is_server_error() => return Ok(None),
+        Some(code) if REFUSALS.contains(&code) && !reply.status.is_server_error() => return Ok(None),
         Some(code) if is_error_code(code) => return Err(Outage(format!("it answered {} with `{code}`", reply.status))),
         None if is_bare_refusal => return Ok(None),
         _ => reply.require_success()?,

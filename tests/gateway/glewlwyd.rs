@@ -247,7 +247,6 @@ async fn a_browser_signs_in_renews_and_is_signed_out_by_glewlwyd() {
     assert!(location.starts_with(&provider.url("/oidc/end_session?")) && location.contains("id_token_hint="));
 
     provider.sign_in(&jar, &a.url("/")).await;
-    let disabled = json!({ "username": "ann", "enabled": false, "scope": ["openid", "api"] });
-    provider.call("PUT", "/user/ann", &provider.cookie_of("admin").await).json(disabled).await.ok();
+    provider.call("DELETE", "/user/ann", &provider.cookie_of("admin").await).await.ok();
     jar.send(b.post("/auth/renew")).await.refused(401, "session_revoked");
 }

@@ -25,9 +25,14 @@ const OTHER_BROWSER: &str = "this sign-in began in another browser, or has expir
 pub async fn callback(incoming: &Incoming<'_>, request_id: &str) -> Reply {
     match read_flow(incoming).await {
         Ok(Some((flow, params))) => {
-            let again = sign_in_link(incoming, &flow.errand.issuer, &flow.errand.target);
-            let answer = answer(incoming, &flow, &params, request_id).await;
-            answer.unwrap_or_else(|refusal| refusal_page(&refusal, Some(&again), request_id))
+            answer(incoming, &flow, &params, request_id).await.unwrap_or_else(|refusal| {
+                let mut again = sign_in_link(incoming, &flow.errand.issuer, &flow.errand.target);
+                // The provider would otherwise answer with the same account.
+                if refusal.reason.status() == StatusCode::FORBIDDEN {
+                    again.push_str("&prompt=login");
+                }
+                refusal_page(&refusal, Some(&again), request_id)
+            })
         }
         Ok(None) if matches!(live_session(incoming, None).await, Ok(Some(_))) => {
             go_on(incoming, &format!("{}/", browser_origin(incoming)), request_id)
@@ -87,6 +92,9 @@ async fn redeem(
 ) -> Result<Reply, Refusal> {
     let code = params.get("code")?.ok_or_else(|| Reason::SignInFailed.because("the provider sent no `code`"))?;
     let iss = params.get("iss")?;
+    for token in incoming.session_cookies() {
+        incoming.auth.end_if_overtaken(token).await?;
+    }
     let mut client = incoming.client();
     // It follows from the browser's cookie, so that tabs which sign in together agree on it.
     let new_device =

@@ -32,7 +32,7 @@ pub async fn answer_person(
         (Some(issuer), _) => {
             let (origin, step_up) = (browser_origin(incoming), route.step_up.as_ref().map(Into::into));
             let target = format!("{origin}{path}");
-            let errand = Errand { issuer: issuer.clone(), origin, target, step_up, attempts: 0, asks_consent: false };
+            let errand = Errand { issuer: issuer.clone(), origin, target, step_up, ..Errand::default() };
             start(incoming, errand, reason != Reason::SessionRevoked, request_id).await
         }
         (None, Some(link)) if link.split('?').next() == Some(incoming.path) => {

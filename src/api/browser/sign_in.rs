@@ -32,21 +32,25 @@ pub async fn sign_in(incoming: &Incoming<'_>, routes: &RouteTable, request_id: &
     };
     let step_up = route.and_then(|route| route.step_up.as_ref()).map(Into::into);
     let may_be_loop = step_up.is_some() || incoming.session_cookies().next().is_none();
-    let errand = Errand { issuer, origin, target: target.into(), step_up, attempts: 0, asks_consent: false };
+    let asks_login = own_parameter(incoming, "prompt").is_some_and(|prompt| prompt == "login");
+    let errand = Errand { issuer, origin, target: target.into(), step_up, asks_login, ..Errand::default() };
     Ok(start(incoming, errand, may_be_loop, request_id).await)
 }
 
 /// The one that the query names, else the one of the target's route, else the only one.
 fn chosen_issuer(incoming: &Incoming<'_>, route: Option<&Route>) -> Result<String, Refusal> {
     let known = &incoming.auth.config.sign_in_claims;
-    // An `rd` that nginx has left unencoded may hold a parameter of this name.
-    let own_query = incoming.query.split('?').next().unwrap_or_default();
-    let named = form_urlencoded::parse(own_query.as_bytes()).find(|(name, _)| name == "issuer");
-    let chosen = named.map(|(_, issuer)| issuer.into_owned()).or_else(|| route?.sign_in.clone());
+    let chosen = own_parameter(incoming, "issuer").or_else(|| route?.sign_in.clone());
     let chosen = chosen.or_else(|| known.keys().next().filter(|_| known.len() == 1).cloned());
     chosen
         .filter(|issuer| known.contains_key(issuer))
         .ok_or_else(|| Reason::SignInFailed.because("the link must name a provider of this site in `issuer`"))
+}
+
+/// An `rd` that nginx has left unencoded may hold a parameter of the same name.
+fn own_parameter(incoming: &Incoming<'_>, wanted: &str) -> Option<String> {
+    let own_query = incoming.query.split('?').next().unwrap_or_default();
+    form_urlencoded::parse(own_query.as_bytes()).find(|(name, _)| name == wanted).map(|(_, value)| value.into_owned())
 }
 
 /// `may_be_loop` is set if a sign-in that has just succeeded should have made this one needless.

@@ -4,7 +4,7 @@ use http::StatusCode;
 
 use super::browser_cookie::BrowserCookie;
 use super::page::{Action, Page, Tone, refusal_page};
-use super::target::requested_target;
+use super::target::{browser_origin, requested_target};
 use crate::api::cookies::clear_cookies;
 use crate::api::incoming::Incoming;
 use crate::api::reply::{self, Reply};
@@ -17,7 +17,12 @@ pub async fn sign_out(incoming: &Incoming<'_>, request_id: &str) -> Reply {
     let has_cookie = incoming.session_cookies().next().is_some();
     // Another site's link brings no `Strict` cookie along, so there may well be a session.
     let may_hide_cookie = incoming.auth.config.cookies.as_ref().is_some_and(|cookies| cookies.is_strict());
-    if incoming.method != "POST" && !is_asked_for(incoming) && (has_cookie || may_hide_cookie) {
+    let must_ask = match incoming.method {
+        // Nor does another site's form bring a `Lax` one.
+        "POST" => !has_cookie && incoming.header("sec-fetch-site") == Some("cross-site"),
+        _ => !is_asked_for(incoming) && (has_cookie || may_hide_cookie),
+    };
+    if must_ask {
         let query =
             form_urlencoded::Serializer::new(String::new()).extend_pairs(return_to.map(|url| ("rd", url))).finish();
         let action = format!("{own_path}?{query}");
@@ -46,9 +51,16 @@ pub async fn sign_out(incoming: &Incoming<'_>, request_id: &str) -> Reply {
 
 /// Whether a GET comes from the person, and not from another site, an image or a prefetch.
 fn is_asked_for(incoming: &Incoming<'_>) -> bool {
+    let is_navigation = match incoming.header("sec-fetch-mode") {
+        Some(mode) => mode == "navigate",
+        // Older browsers send no such headers, and no browser does over plain HTTP.
+        None => {
+            incoming.header("referer").is_some_and(|url| url.starts_with(&format!("{}/", browser_origin(incoming))))
+        }
+    };
     incoming.method == "GET"
+        && is_navigation
         && incoming.header("sec-fetch-site").is_none_or(|site| matches!(site, "same-origin" | "none"))
-        && incoming.header("sec-fetch-mode").is_none_or(|mode| mode == "navigate")
         && incoming.header("sec-purpose").is_none()
 }
 

@@ -85,7 +85,12 @@ impl Auth {
             return Err(TokenError::Missing("exp".to_owned()).into());
         }
         let id = Id::of(&[jwt.signed.as_bytes()]);
-        let mut token = self.accept(id, jwt.claims.clone(), &issuer.config.trust, VerifiedBy::Key(key), now).await?;
+        let mut claims = jwt.claims.clone();
+        // Or a user whom a rule on `email` keeps from signing in would come in with an access token.
+        if issuer.config.client_id.is_some() && !claims.has_trustworthy_email() {
+            claims.remove(&["email"]);
+        }
+        let mut token = self.accept(id, claims, &issuer.config.trust, VerifiedBy::Key(key), now).await?;
         // A machine's token gets no session that could put an end to it.
         if lacks_exp && token.policy.is_none() {
             return Err(TokenError::Missing("exp".to_owned()).into());

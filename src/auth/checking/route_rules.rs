@@ -3,7 +3,7 @@
 use super::identity::Identity;
 use crate::auth::refusal::{Reason, Refusal};
 use crate::clock::{self, Millis, SECOND};
-use crate::config::{ClaimRule, ClaimRules, Route, StepUpRule};
+use crate::config::{ClaimRule, Route, StepUpRule};
 use crate::token::Claims;
 
 /// Names the claims that a provider has left out of a token (OpenID Connect Core section 5.6.2).
@@ -65,8 +65,11 @@ pub fn meets_step_up(
 }
 
 /// An issuer's `claims`, for a user who signs in there.
-pub fn check_signed_in_claims(claims: &Claims, rules: &ClaimRules) -> Result<(), Refusal> {
-    rules.iter().try_for_each(|(name, rule)| check_claim(claims, name, rule, true))
+pub fn check_signed_in_claims<'a>(
+    claims: &Claims,
+    mut rules: impl Iterator<Item = (&'a String, &'a ClaimRule)>,
+) -> Result<(), Refusal> {
+    rules.try_for_each(|(name, rule)| check_claim(claims, name, rule, true))
 }
 
 fn check_claim(claims: &Claims, name: &str, rule: &ClaimRule, is_signed_in: bool) -> Result<(), Refusal> {

@@ -17,7 +17,7 @@ use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
 use crate::clock::{self, MINUTE};
 use crate::config::NamedClaims;
-use crate::issuer::{Provider, ProviderTokens};
+use crate::issuer::{Provider, ProviderTokens, Userinfo};
 use crate::session::{Denial, Link, Login, ProviderLogin, Return};
 use crate::store::{StoreKey, Write};
 use crate::token::{AUTHENTICATION_CLAIMS, Claims, Id};
@@ -87,7 +87,7 @@ impl Auth {
         let named = self.config.sign_in_claims.get(provider.name()).ok_or(Denial::NoSession)?;
         let profile = self.read_profile(provider, callback.flow, &tokens, named).await?;
         let claims = &profile.token.claims;
-        check_signed_in_claims(claims, &provider.keys.config.trust.claims)?;
+        check_signed_in_claims(claims, provider.keys.config.trust.claims.iter())?;
         // The route would send the browser straight back, again and again.
         if let Some(demand) = &errand.step_up {
             let leeway = self.config.tokens.leeway.ms();
@@ -183,14 +183,14 @@ impl Auth {
     ) -> Result<Option<Vec<String>>, Refusal> {
         match provider.userinfo(&tokens.access_token).await {
             // Core section 5.3.2.
-            Ok(Some(userinfo)) if subject_digest(&userinfo) != subject_digest(claims) => {
+            Ok(Userinfo::Claims(userinfo)) if subject_digest(&userinfo) != subject_digest(claims) => {
                 Err(Reason::SignInFailed.because("the provider's userinfo is about another user than its ID token"))
             }
-            Ok(Some(userinfo)) => {
+            Ok(Userinfo::Claims(userinfo)) => {
                 add_userinfo(claims, &userinfo);
                 Ok(Some(names_in(&userinfo, named)))
             }
-            Ok(None) => Ok(None),
+            Ok(Userinfo::Refused | Userinfo::Absent) => Ok(None),
             Err(cause) => {
                 let refusal = provider_down(provider, "userinfo", &cause);
                 let has_all = named.needed().all(|path| claims.find(path).is_some());

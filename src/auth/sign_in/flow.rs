@@ -21,7 +21,7 @@ pub const FLOW_LIFE: Millis = 30 * MINUTE;
 const STATE_PURPOSE: &str = "sign-in state";
 
 /// What a browser is sent to sign in for.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Errand {
     pub issuer: String,
     /// The origin at which it comes back.
@@ -34,6 +34,9 @@ pub struct Errand {
     pub attempts: u8,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub asks_consent: bool,
+    /// The provider is to show its login form even to a user whom it knows.
+    #[serde(skip)]
+    pub asks_login: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -83,6 +86,9 @@ impl Auth {
         if let Some(demand) = &flow.errand.step_up {
             params.insert("max_age", (demand.max_age / SECOND).to_string());
             params.extend((!demand.acr.is_empty()).then(|| ("acr_values", demand.acr.join(" "))));
+        }
+        if flow.errand.asks_login {
+            params.entry("prompt").or_insert_with(|| "login".to_owned());
         }
         if flow.errand.asks_consent {
             params.entry("prompt").or_insert_with(|| "consent".to_owned());

@@ -16,10 +16,10 @@ use crate::auth::refusal::Refusal;
 use crate::auth::state::Auth;
 use crate::clock;
 use crate::config::Policy;
-use crate::issuer::{Outage, Provider, ProviderTokens};
+use crate::issuer::{Outage, Provider, ProviderTokens, Userinfo};
 use crate::session::{Change, Denial, Ending, ProviderLogin, Refreshed, Session};
 use crate::store::{LEASE_PATIENCE, StoreKey, Write, pause_before_retry};
-use crate::token::{AUTHENTICATION_CLAIMS, Claims, Id};
+use crate::token::{AUTHENTICATION_CLAIMS, Claims, Id, describes_user};
 
 const STORE_RETRY: Duration = Duration::from_millis(100);
 const STORE_PATIENCE: Duration = Duration::from_secs(600);
@@ -163,26 +163,32 @@ impl Auth {
         }
         let has_id_token = id_claims.is_some();
         let mut claims = id_claims.unwrap_or_else(|| Claims::clone(before));
-        if let Some(last_names) = &login.userinfo_claims {
-            match provider.userinfo(&tokens.access_token).await {
-                Ok(Some(userinfo)) if subject_digest(&userinfo) == Some(login.subject) => {
-                    let names = names_in(&userinfo, named);
-                    if !has_id_token {
-                        claims.keep_only(|name| last_names.iter().chain(&names).all(|listed| listed != name));
-                    }
-                    add_userinfo(&mut claims, &userinfo);
-                    *userinfo_claims = Some(names);
+        let last_names = login.userinfo_claims.as_deref().unwrap_or_default();
+        match provider.userinfo(&tokens.access_token).await {
+            Ok(Userinfo::Claims(userinfo)) if subject_digest(&userinfo) != Some(login.subject) => return Ok(None),
+            Ok(Userinfo::Claims(userinfo)) => {
+                let names = names_in(&userinfo, named);
+                if !has_id_token {
+                    claims.keep_only(|name| last_names.iter().chain(&names).all(|listed| listed != name));
                 }
-                Ok(_) => return Ok(None),
-                Err(_) if has_id_token && last_names.iter().all(|path| claims.find(path).is_some()) => {}
-                Err(cause) => return Err(cause),
+                add_userinfo(&mut claims, &userinfo);
+                *userinfo_claims = Some(names);
             }
+            // It has never answered for this session, so that says nothing of the user.
+            _ if login.userinfo_claims.is_none() => {}
+            Ok(Userinfo::Refused) => return Ok(None),
+            _ if has_id_token && last_names.iter().all(|path| claims.find(path).is_some()) => {}
+            Ok(Userinfo::Absent) => return Err(Outage("the userinfo endpoint is gone".to_owned())),
+            Err(cause) => return Err(cause),
         }
         match &tokens.scope {
             Some(scope) => claims.set("scope", scope),
             None => claims.copy_from(before, &["scope"]),
         }
-        if check_signed_in_claims(&claims, &provider.keys.config.trust.claims).is_err() {
+        // A rule on how the user signed in was met then, and a refresh need not repeat it.
+        let is_current = |name: &str| describes_user(name) || (name == "sub" && has_id_token);
+        let rules = provider.keys.config.trust.claims.iter().filter(|(name, _)| is_current(name));
+        if check_signed_in_claims(&claims, rules).is_err() {
             return Ok(None);
         }
         let mut kept = keep_named(&claims, named);

@@ -5,11 +5,13 @@ use url::Url;
 use super::provider_tokens::TokenKind;
 use crate::auth::checking::client::Client;
 use crate::auth::lifecycle::revoke::LogoutScope;
-use crate::auth::refusal::Refusal;
+use crate::auth::lifecycle::via::Via;
+use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
 use crate::clock;
 use crate::issuer::Provider;
-use crate::session::ProviderLogin;
+use crate::session::{Ending, ProviderLogin};
+use crate::store::Write;
 use crate::token::Id;
 
 impl Auth {
@@ -26,12 +28,14 @@ impl Auth {
             return self.log_out(text, client, LogoutScope::Local).await.map(|()| None);
         };
         let record = self.read_record(&token.subject).await?;
-        let login = match self.log_out(text, client, LogoutScope::Local).await {
-            Ok(()) => record.session(stamp.session, clock::now()).ok().and_then(|session| session.provider.as_deref()),
+        let login = record.session(stamp.session, clock::now()).ok().and_then(|session| session.provider.as_deref());
+        match self.log_out(text, client, LogoutScope::Local).await {
+            Ok(()) => {}
             Err(refusal) if refusal.is_outage() => return Err(refusal),
+            Err(_) if login.is_some() => self.end_overtaken(&token.subject, stamp.session).await?,
             // The session here is over, but the provider's would sign the browser straight back in.
-            Err(_) => None,
-        };
+            Err(_) => {}
+        }
         let mut id_token = None;
         if let Some(login) = login {
             self.revoke_at_provider(provider, &token.subject, login).await;
@@ -54,6 +58,24 @@ impl Auth {
         if token.stamp().is_some_and(|old| old.session != new && (may_be_bound || old.is_signed_in)) {
             let _ = self.log_out(text, client, LogoutScope::Local).await;
         }
+    }
+
+    /// For a browser that signs in again. It would otherwise rejoin a session that a copy of its cookie has taken over.
+    pub async fn end_if_overtaken(&self, text: &str) -> Result<(), Refusal> {
+        let finding = self.inspect(text, None).await;
+        let is_superseded = finding.verdict.is_err_and(|refusal| refusal.reason == Reason::TokenSuperseded);
+        match finding.subject.zip(finding.session) {
+            Some((subject, session)) if is_superseded && session.provider.is_some() => {
+                self.end_overtaken(&subject, session.id).await
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// A browser keeps the newest cookie that it gets. If the session has moved on without it, a copy has renewed.
+    async fn end_overtaken(&self, subject: &str, id: Id) -> Result<(), Refusal> {
+        self.change(subject, Write::Revocation, Via::Client, |change| change.end_session(id, Ending::Logout)).await?;
+        Ok(())
     }
 
     /// A refresh token for offline access outlives the provider's session.

@@ -65,12 +65,60 @@ async fn an_issuers_rules_keep_a_user_from_signing_in_and_from_staying() {
     portal.provider.state().claims = user("other.test");
     portal.provider.sign_in(&jar, &portal.url("/")).await.page(403, "`hd`");
     assert_eq!(jar.session(), None);
+    portal.provider.sign_in(&jar, &portal.url("/")).await.page(403, "&amp;prompt=login\">Use another");
+    assert_eq!(query_of(&jar.open(&portal.url("/auth/sign-in?prompt=login")).await.location())["prompt"], "login");
 
     portal.provider.state().claims = user("example.com");
     portal.provider.sign_in(&jar, &portal.url("/")).await.is(302);
     assert_eq!(jar.fetch(&portal.url("/")).await.ok().upstream_saw("x-user-id"), ["ann@example.com"]);
     portal.provider.state().claims = user("other.test");
     jar.send(portal.gateway.post("/auth/renew")).await.refused(401, "session_revoked");
+}
+
+#[tokio::test]
+async fn an_access_token_of_the_provider_gets_nowhere_with_an_unverified_address() {
+    let portal = Portal::start("issuers.company.audience = 'api'").await;
+    for (is_verified, status) in [(true, 200), (false, 403)] {
+        let claims = json!({
+            "iss": portal.provider.url(""), "aud": "api", "email": "boss@example.com", "email_verified": is_verified,
+        });
+        let token = portal.provider.state().key.token("ann", claims);
+        portal.gateway.get("/staff").bearer(&token).await.is(status);
+        let seen = portal.gateway.get("/").bearer(&token).await.ok().upstream_saw("x-user-email").len();
+        assert_eq!(seen == 1, is_verified);
+    }
+}
+
+#[tokio::test]
+async fn a_refresh_need_not_repeat_how_the_user_signed_in_but_may_ask_for_them() {
+    let portal = Portal::start("issuers.company.claims = { amr = 'mfa', sub = ['ann'] }").await;
+    portal.provider.state().claims = json!({ "amr": ["mfa"] });
+    let jar = portal.browser().await;
+    portal.provider.state().claims = json!({});
+    for reply in [json!({}), json!({ "id_token": null })] {
+        portal.provider.state().reply = reply;
+        portal.ask_for_recheck().await;
+        jar.fetch(&portal.url("/")).await.ok();
+    }
+    portal.provider.state().failure = Some(Stub::text(400, json!({ "error": "interaction_required" })));
+    portal.ask_for_recheck().await;
+    assert!(jar.open(&portal.url("/")).await.location().starts_with(&portal.provider.url("/authorize")));
+}
+
+#[tokio::test]
+async fn a_userinfo_endpoint_that_comes_and_goes_neither_freezes_claims_nor_ends_a_session() {
+    let portal = Portal::start("").await;
+    portal.provider.state().claims = json!({ "groups": ["admins"] });
+    let jar = portal.browser().await;
+    portal.provider.state().reply = json!({ "id_token": null });
+    portal.provider.state().userinfo = Some(Stub::json(json!({ "sub": "ann", "groups": [] })));
+    portal.ask_for_recheck().await;
+    jar.fetch(&portal.url("/admin")).await.is(403);
+
+    portal.provider.state().reply = json!({});
+    portal.provider.state().userinfo = None;
+    portal.ask_for_recheck().await;
+    jar.fetch(&portal.url("/admin")).await.ok();
 }
 
 #[tokio::test]

@@ -24,6 +24,29 @@ async fn sign_out_ends_the_session_here_and_at_the_provider() {
 }
 
 #[tokio::test]
+async fn a_copy_that_has_overtaken_the_cookie_ends_with_the_owners_sign_out_or_next_sign_in() {
+    let portal = Portal::start("policies.default = { grace = '0s', sessions_per_device_type = 9 }").await;
+    for (sid, signs_out) in [("first", true), ("second", false)] {
+        portal.provider.state().claims = json!({ "sid": sid });
+        let owner = portal.browser().await;
+        let copy = owner.copy();
+        eventually("the copy overtakes the owner", async || {
+            copy.send(portal.gateway.post("/auth/renew")).await;
+            copy.fetch(&portal.url("/")).await.ok();
+            owner.copy().fetch(&portal.url("/")).await.status == 401
+        })
+        .await;
+        if signs_out {
+            assert!(owner.open(&portal.url("/auth/sign-out")).await.location().contains("id_token_hint"));
+        } else {
+            portal.provider.sign_in(&owner, &portal.url("/")).await.is(302);
+            owner.fetch(&portal.url("/")).await.ok();
+        }
+        copy.fetch(&portal.url("/")).await.refused(401, "session_revoked");
+    }
+}
+
+#[tokio::test]
 async fn without_an_end_session_endpoint_sign_out_stops_at_a_page() {
     let provider = OpenId::start_with(json!({ "end_session_endpoint": null })).await;
     let portal = Portal::with(Store::Sqlite, provider, "").await;
@@ -41,9 +64,11 @@ async fn another_site_a_prefetch_or_an_outage_signs_nobody_out() {
         jar.send(call("GET").header(name, value)).await.page(200, "<form method=\"post\"");
     }
     jar.send(call("HEAD")).await.ok();
+    jar.send(call("GET").header("referer", "https://other.test/")).await.page(200, "<form method=\"post\"");
+    call("POST").header("sec-fetch-site", "cross-site").await.page(200, "<form method=\"post\"");
     jar.send(call("POST").header("sec-fetch-site", "cross-site")).await.page(403, "Another site");
     portal.site.redis().ask::<()>("CONFIG SET min-replicas-to-write 1");
-    jar.send(call("GET")).await.page(503, "Try again in a moment");
+    jar.send(call("GET").header("referer", &portal.url("/inbox"))).await.page(503, "Try again in a moment");
     portal.site.redis().ask::<()>("CONFIG SET min-replicas-to-write 0");
     jar.fetch(&portal.url("/")).await.ok();
     jar.send(call("POST").header("sec-fetch-site", "same-origin")).await.is(302);
