@@ -14,6 +14,7 @@ mod request_source;
 mod request_state;
 mod response;
 mod rewriting;
+mod stream_guard;
 mod watchdog;
 
 pub use admission::decision::{head_too_large, too_many_fields};

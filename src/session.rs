@@ -33,7 +33,7 @@ mod suspension;
 mod window;
 
 pub use change::Change;
-pub use check::{NextStep, Pass};
+pub use check::{NextStep, Pass, StreamPass};
 pub use codes::{Code, CodeLimits};
 pub use denial::{Denial, Ending};
 pub use event::{Anomaly, Event};

@@ -13,6 +13,7 @@ mod merge;
 mod redis;
 mod sqlite;
 mod trust;
+mod watchers;
 
 pub use backend::Write;
 pub use cache::Cached;

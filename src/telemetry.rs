@@ -1,5 +1,7 @@
 //! Metrics, logs, audit events and traces. Nothing here is ever given a token or a secret.
 
+mod access_log;
+mod address_text;
 mod causes;
 mod log_queue;
 mod logs;
@@ -12,9 +14,12 @@ mod store_up;
 mod trace_context;
 mod trace_notes;
 
+pub use access_log::AccessLine;
+pub use address_text::push_address;
 pub use causes::with_causes;
-pub use logs::{ACCESS, AUDIT, Throttle, flush_logs, start_logging};
+pub use logs::{AUDIT, Throttle, flush_logs, start_logging};
 pub use metrics::{CheckPath, Metrics, RouteMetrics};
+#[cfg(any(fuzzing, test))]
 pub use redaction::path_for_log;
 pub use refreshers::Refreshers;
 pub use request_span::RequestSpan;

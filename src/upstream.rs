@@ -21,5 +21,5 @@ pub use in_flight::{Slot, is_overload};
 pub use open_files::{FileUse, OpenFile, has_files_to_spare, reserve_step};
 pub use retry::{AttemptFailure, MAX_ATTEMPTS, is_turned_away, may_retry};
 pub use single_call::{BufferedReply, SingleCall, describe_error};
-pub use tcp_keepalive::tcp_keepalive;
+pub use tcp_keepalive::{probe_accepted_connections, tcp_keepalive};
 pub use upgrade_dialer::UpgradeDialer;

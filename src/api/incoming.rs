@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use http::HeaderMap;
 use http::header::{AUTHORIZATION, ORIGIN, UPGRADE};
+use http::{HeaderMap, HeaderValue};
 
 use super::carriers::{Carrier, Credentials, query_token, split_scheme, subprotocol_token};
 use super::cookies::cookie_values;
@@ -197,16 +197,31 @@ impl<'a> Incoming<'a> {
 
     pub fn client(&self) -> Client<'a> {
         let cookie = || cookie_values(self.headers, &self.auth.config.cookies.as_ref()?.device_name).next();
-        let mut proofs = self.headers.get_all("dpop").into_iter();
-        let proof = proofs.next().map(|first| ProofRequest {
-            proof: first.to_str().ok().filter(|_| proofs.next().is_none()).unwrap_or_default(),
+        // One pass is cheaper than hashing four names.
+        let (mut device_id, mut device_type, mut user_agent) = (None, None, None);
+        let (mut first_proof, mut proofs) = (None, 0);
+        for (name, value) in self.headers {
+            let first = match name.as_str() {
+                "x-device-id" => &mut device_id,
+                "x-device-type" => &mut device_type,
+                "user-agent" => &mut user_agent,
+                "dpop" => {
+                    proofs += 1;
+                    &mut first_proof
+                }
+                _ => continue,
+            };
+            first.get_or_insert(value);
+        }
+        let proof = first_proof.map(|first| ProofRequest {
+            proof: first.to_str().ok().filter(|_| proofs == 1).unwrap_or_default(),
             method: self.method,
             url: self.origin() + self.path,
         });
         Client {
-            device: self.header("x-device-id").or_else(cookie).and_then(Client::device_id),
-            device_type: self.header("x-device-type"),
-            user_agent: self.header("user-agent"),
+            device: device_id.and_then(value_text).or_else(cookie).and_then(Client::device_id),
+            device_type: device_type.and_then(value_text),
+            user_agent: user_agent.and_then(value_text),
             proof,
             dpop_scheme: false,
         }
@@ -261,6 +276,10 @@ impl<'a> Incoming<'a> {
     }
 
     pub fn header(&self, name: &str) -> Option<&'a str> {
-        str::from_utf8(self.headers.get(name)?.as_bytes()).ok().filter(|value| !value.is_empty())
+        value_text(self.headers.get(name)?)
     }
+}
+
+fn value_text(value: &HeaderValue) -> Option<&str> {
+    str::from_utf8(value.as_bytes()).ok().filter(|value| !value.is_empty())
 }

@@ -113,6 +113,7 @@ impl Process {
             tracing::warn!("since the last run, {ending}");
         }
         tokio::spawn(watch_store(gateway.clone()));
+        tokio::spawn(auth.node.store.clone().alert_watchers_while_deaf());
         let reloader = Reloader::new(gateway.clone(), token.clone(), certificates.clone(), mode == Mode::Demo);
         if mode == Mode::Upgrade {
             let folder = folder.clone();
@@ -182,6 +183,7 @@ impl Process {
         let bound = |socket: &Socket| BoundSocket {
             address: socket.address,
             fd: socket.fd,
+            has_probes: socket.has_probes,
             certificates: socket.wanted.is_tls.then(|| certificates.clone()),
         };
         let mut public = Vec::new();

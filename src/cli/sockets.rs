@@ -8,6 +8,7 @@ use nix::sys::socket::{Backlog, listen};
 
 use super::failure::Failure;
 use crate::config::Config;
+use crate::upstream::probe_accepted_connections;
 
 /// A listener as the config asks for it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,6 +25,8 @@ pub struct Socket {
     /// With the real port, where the config says 0.
     pub address: SocketAddr,
     pub fd: RawFd,
+    /// Its connections inherit keep-alive probes. One that another process has handed over may lack them.
+    pub has_probes: bool,
 }
 
 pub fn wanted(config: &Config) -> Vec<ListenerSetting> {
@@ -47,7 +50,8 @@ impl ListenerSetting {
         let bound = TcpListener::bind(self.address).and_then(|listener| {
             listener.set_nonblocking(true)?;
             listen(&listener, Backlog::MAXALLOWABLE)?;
-            Ok(Socket { wanted: self, address: listener.local_addr()?, fd: listener.into_raw_fd() })
+            let has_probes = probe_accepted_connections(&listener).is_ok();
+            Ok(Socket { wanted: self, address: listener.local_addr()?, fd: listener.into_raw_fd(), has_probes })
         });
         bound.map_err(|cause| {
             let remedy = match cause.kind() {

@@ -72,7 +72,7 @@ fn find_inherited(inherited: &Fds, wanted: ListenerSetting) -> Option<Socket> {
         if let Some(address) = name.strip_prefix(&name_prefix(wanted))
             && let Ok(address) = address.parse()
         {
-            return Some(Socket { wanted, address, fd });
+            return Some(Socket { wanted, address, fd, has_probes: false });
         }
     }
     None

@@ -26,6 +26,8 @@ const READ_BUFFER: usize = 0;
 pub struct BoundSocket {
     pub address: SocketAddr,
     pub fd: RawFd,
+    /// Its connections inherit keep-alive probes from it.
+    pub has_probes: bool,
     /// Set if the socket speaks TLS. A reload replaces what is inside.
     pub certificates: Option<Arc<ArcSwap<Certificates>>>,
 }
@@ -81,7 +83,7 @@ impl Listeners {
         public: Option<Arc<Public>>,
     ) -> pingora_core::Result<()> {
         let requests = self.request_app(app);
-        for BoundSocket { address, fd, certificates } in sockets {
+        for BoundSocket { address, fd, has_probes, certificates } in sockets {
             let tls =
                 certificates.clone().map(|certificates| tls_acceptor(certificates, public.is_some())).transpose()?;
             let connection_app = ConnectionApp {
@@ -92,7 +94,7 @@ impl Listeners {
             };
             let mut service = Service::new("tokenward".to_owned(), connection_app);
             let mut socket_options = TcpSocketOptions::default();
-            socket_options.tcp_keepalive = Some(tcp_keepalive());
+            socket_options.tcp_keepalive = (!has_probes).then(tcp_keepalive);
             let listener = ListenerConfig::tcp(address.to_string()).tcp_socket_options(socket_options);
             service.add_listener(listener.l4_buffer(L4BufferSettings::default().read(READ_BUFFER)));
             let mut bound = Fds::new();

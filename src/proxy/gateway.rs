@@ -109,6 +109,7 @@ impl Gateway {
                 group.stop();
             }
         }
+        self.active.load().auth.node.store.alert_watchers();
     }
 
     /// For a request that was refused before the proxy saw it.

@@ -8,6 +8,7 @@ use http::request::Parts;
 use pingora_proxy::Session;
 
 use crate::config::Server;
+use crate::telemetry::push_address;
 
 const MAX_HOPS: usize = 16;
 
@@ -52,9 +53,11 @@ impl RequestSource {
     }
 
     pub fn forwarded_for(&self) -> String {
-        let mut chain = self.client.to_string();
+        let mut chain = String::with_capacity(16);
+        push_address(&mut chain, self.client);
         for proxy in &self.proxies {
-            chain = format!("{chain}, {proxy}");
+            chain.push_str(", ");
+            push_address(&mut chain, *proxy);
         }
         chain
     }

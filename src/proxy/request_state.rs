@@ -15,12 +15,13 @@ use pingora_load_balancing::Backend;
 use super::gateway::{ActiveConfig, Gateway};
 use super::request_id::new_request_id;
 use super::request_source::RequestSource;
+use super::stream_guard::guard_stream;
 use super::watchdog;
 use crate::api::{self, Caller, Incoming, Reply};
 use crate::auth::{Reason, Refusal};
 use crate::config::{Balance, Protocol};
 use crate::route::RouteEntry;
-use crate::telemetry::{ACCESS, RequestSpan, RequestTrace, path_for_log};
+use crate::telemetry::{AccessLine, RequestSpan, RequestTrace};
 use crate::upstream::{Attempt, AttemptFailure, Group, Slot, UpgradeDialer, is_overload};
 
 pub struct RequestState {
@@ -133,7 +134,7 @@ impl RequestState {
             self.active.auth.node.metrics.streams_open.inc();
             let cut = self.stream.insert(Arc::new(OnceLock::new())).clone();
             if let Some(caller) = &self.caller {
-                watchdog::guard_stream(gateway.clone(), caller.identity.clone(), cut);
+                watchdog::end_when(guard_stream(gateway.clone(), caller.identity.clone(), cut));
             }
         }
     }
@@ -268,21 +269,8 @@ impl Drop for RequestState {
         if !self.active.auth.config.log.access {
             return;
         }
-        tracing::info!(
-            target: ACCESS,
-            request_id = self.request_id(),
-            client = %self.source.client,
-            method = method.as_str(),
-            // Never the query, which may hold a token.
-            path = &*path_for_log(uri.path()),
-            status = self.status,
-            duration_ms = duration.as_micros() as f64 / 1000.0,
-            route = route.name,
-            reason = reason.or(cut),
-            subject = identity.map(|identity| identity.token.subject.as_str()),
-            session = identity.and_then(|identity| identity.session.as_ref()).map(|session| tracing::field::display(session.id)),
-            upstream = self.server.map(tracing::field::display),
-            trace_id = self.trace.id().map(tracing::field::display),
-        );
+        let session = identity.and_then(|identity| identity.session.as_ref()).map(|session| session.id.text());
+        let subject = identity.map(|identity| identity.token.subject.as_str());
+        AccessLine { request: &span, subject, session: session.as_deref(), trace_id: self.trace.id() }.log();
     }
 }

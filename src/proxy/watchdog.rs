@@ -8,7 +8,6 @@ use std::cell::RefCell;
 use std::future::poll_fn;
 use std::os::fd::RawFd;
 use std::pin::{Pin, pin};
-use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -19,11 +18,6 @@ use tokio::time::{Instant, Sleep};
 
 use super::chunks_in_flight::ChunksInFlight;
 use super::early_reply::{end_upload, has_refusal_waiting};
-use super::gateway::Gateway;
-use crate::auth::{Identity, Reason};
-
-/// Each check reads the node's cache, so ten thousand idle streams cost the store nothing.
-const STREAM_CHECK: Duration = Duration::from_millis(400);
 
 /// How often an upload that stands still is checked for an early reply.
 const UPLOAD_CHECK: Duration = Duration::from_millis(250);
@@ -242,21 +236,8 @@ pub fn stop_waiting() -> Option<Side> {
     })
 }
 
-/// Ends the stream when its session ends. The checks have their own task, or each would poll the whole request too.
-pub fn guard_stream(gateway: Arc<Gateway>, identity: Identity, cut: Arc<OnceLock<Reason>>) {
-    // The task ends the stream by returning, which drops the sender.
-    let (mut sender, receiver) = oneshot::channel();
-    tokio::spawn(async move {
-        while tokio::time::timeout(STREAM_CHECK, sender.closed()).await.is_err() {
-            // The config in effect now, not the request's: a reload may have removed a key.
-            let auth = gateway.active_config().auth.clone();
-            if let Err(refusal) = Box::pin(auth.check_stream(&identity)).await {
-                let _ = cut.set(refusal.reason);
-                return;
-            }
-        }
-    });
-    with_watch(|watch| watch.stream_end = Some(receiver));
+pub fn end_when(stream_end: oneshot::Receiver<()>) {
+    with_watch(|watch| watch.stream_end = Some(stream_end));
 }
 
 fn with_watch<T: Default>(change: impl FnOnce(&mut Watch) -> T) -> T {

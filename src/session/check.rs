@@ -29,12 +29,25 @@ impl Pass<'_> {
 }
 
 /// What an open stream that may go on asks of the caller.
-#[derive(Default)]
 pub struct StreamPass {
+    /// Unless the record changes, there is no need to ask again before this time.
+    pub stands_until: Millis,
     pub touch: bool,
     pub recheck: bool,
     /// A digest of the claims that the last recheck gave.
     pub rechecked_claims: Option<Id>,
+}
+
+impl StreamPass {
+    /// For a stream with no stored session, which ends with its token.
+    pub fn until_expiry(token: &Presented, leeway: Millis) -> Self {
+        let stands_until = token.expires_at.map_or(Millis::MAX, |expires_at| expires_at + leeway);
+        Self { stands_until, touch: false, recheck: false, rechecked_claims: None }
+    }
+
+    pub fn has_work(&self) -> bool {
+        self.touch || self.recheck
+    }
 }
 
 /// What a request that passes asks of the caller.
@@ -87,15 +100,19 @@ impl Record {
         now: Millis,
     ) -> Result<StreamPass, Denial> {
         let (Some(id), Some(policy)) = (session, policy) else {
-            return self.check(token, None, None, leeway, now).map(|_| StreamPass::default());
+            return self.check(token, None, None, leeway, now).map(|_| StreamPass::until_expiry(token, leeway));
         };
         if let Some(why) = self.marks.token(token.id).filter(|why| *why != Ending::Superseded) {
             return Err(Denial::Ended(why));
         }
         let session = &self.sessions[self.live_session_under(id, Some(policy), now)?];
+        let times =
+            [session.deadlines(policy).over_at(), session.activity_due_at(policy), session.yes_lapses_at(policy)];
         Ok(StreamPass {
+            stands_until: times.into_iter().filter(|time| *time > now).min().unwrap_or(now),
             touch: session.is_activity_due(policy, now) || session.deadlines(policy) != session.stored_deadlines(),
-            recheck: session.is_recheck_overdue(policy, now),
+            // Without a successor there is no token left to ask with.
+            recheck: session.is_recheck_overdue(policy, now) && token.is_renewable,
             rechecked_claims: session.recheck.digest,
         })
     }

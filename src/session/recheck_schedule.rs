@@ -49,7 +49,7 @@ impl Session {
             return if may_go_on { RecheckDue::Behind } else { RecheckDue::First };
         }
         let ttl = self.yes_lasts(policy);
-        let lapses_at = self.vouched_at() + ttl;
+        let lapses_at = self.yes_lapses_at(policy);
         let is_renewed_in_time = !policy.keep_client_token && token.is_expired(lapses_at + SECOND);
         if !is_renewed_in_time && now >= lapses_at - policy.renewal_window(ttl) {
             return RecheckDue::Behind;
@@ -58,8 +58,11 @@ impl Session {
     }
 
     pub(super) fn is_recheck_overdue(&self, policy: &Policy, now: Millis) -> bool {
-        self.is_rechecked(policy)
-            && (self.recheck.asked_at.is_some() || now >= self.vouched_at() + self.yes_lasts(policy))
+        self.is_rechecked(policy) && (self.recheck.asked_at.is_some() || now >= self.yes_lapses_at(policy))
+    }
+
+    pub(super) fn yes_lapses_at(&self, policy: &Policy) -> Millis {
+        self.vouched_at() + self.yes_lasts(policy)
     }
 
     /// Whether the last recheck gave other claims than the token has.

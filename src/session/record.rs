@@ -260,7 +260,11 @@ impl Session {
     }
 
     pub(super) fn is_activity_due(&self, policy: &Policy, now: Millis) -> bool {
-        now - self.active_at >= policy.idle_timeout() / 10
+        now >= self.activity_due_at(policy)
+    }
+
+    pub(super) fn activity_due_at(&self, policy: &Policy) -> Millis {
+        self.active_at + policy.idle_timeout() / 10
     }
 
     /// Activity is written once per tenth of the timeout. Adding that tenth means that no session ends early.

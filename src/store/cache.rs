@@ -10,6 +10,7 @@ use tokio::sync::Notify;
 use super::error::StoreError;
 use super::key::{KEYS, StoreKey};
 use super::trust::Trust;
+use super::watchers::Watchers;
 use crate::config;
 use crate::session::{Fleet, Record};
 use crate::telemetry::Metrics;
@@ -29,6 +30,7 @@ pub(super) struct Cache {
     pub trust: Trust,
     pub max_staleness: Duration,
     pub keys_changed: Notify,
+    pub watchers: Arc<Watchers>,
     pub metrics: Arc<Metrics>,
 }
 
@@ -49,6 +51,7 @@ impl Cache {
             trust: Trust::new(config),
             max_staleness: config.max_staleness.duration(),
             keys_changed: Notify::new(),
+            watchers: Arc::default(),
             metrics,
         }
     }
@@ -101,6 +104,7 @@ impl Cache {
     /// A change that the feed reports.
     pub fn changed(&self, key: &str) {
         self.invalidate(key);
+        self.watchers.alert(key);
         if key == KEYS {
             self.keys_changed.notify_one();
         }
@@ -109,6 +113,7 @@ impl Cache {
     /// Changes may have been missed.
     pub fn reset(&self) {
         self.records.clear();
+        self.watchers.alert_all();
         self.keys_changed.notify_one();
         self.metrics.feed_resets.inc();
     }
@@ -119,6 +124,7 @@ impl Cache {
             return self.reset();
         }
         self.trust.void(slots);
+        self.watchers.alert_all();
         self.keys_changed.notify_one();
         self.metrics.feed_resets.inc();
     }

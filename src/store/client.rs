@@ -15,10 +15,14 @@ use super::key::{StoreKey, USER_PREFIX};
 use super::redis::backend::Redis;
 use super::sqlite::backend::Sqlite;
 use super::sqlite::file::inspect_file;
+use super::watchers::Watch;
 use crate::clock::{self, Millis};
 use crate::config;
 use crate::session::{Fleet, Record};
 use crate::telemetry::{Metrics, Throttle};
+
+/// How often watchers look for themselves while changes may go unreported.
+const DEAF_POLL: Duration = Duration::from_millis(400);
 
 pub struct Store {
     pub(super) backend: Box<dyn Backend>,
@@ -91,6 +95,25 @@ impl Store {
     /// Completes when the key ring may have changed.
     pub async fn keys_changed(&self) {
         self.cache.keys_changed.notified().await;
+    }
+
+    pub fn watch(&self, user: &StoreKey) -> Watch {
+        self.cache.watchers.watch(user)
+    }
+
+    /// For a change outside the records that every watcher must judge, such as a new config.
+    pub fn alert_watchers(&self) {
+        self.cache.watchers.alert_all();
+    }
+
+    /// Runs for as long as the process.
+    pub async fn alert_watchers_while_deaf(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(DEAF_POLL).await;
+            if !self.cache.trust.hears_everything(Instant::now()) {
+                self.alert_watchers();
+            }
+        }
     }
 
     /// The hot path: no I/O, and nothing unless the feed is proven alive.
@@ -265,6 +288,7 @@ impl Store {
         let swapped = self.backend.swap(key, swap).await;
         // Before the caller answers, so that a revocation holds at once on this node.
         self.cache.invalidate(key.as_str());
+        self.cache.watchers.alert(key.as_str());
         if let Err(error) = &swapped {
             let was_unconfirmed = matches!(error, StoreError::Unconfirmed(_));
             *self.failed_write.lock() = Some(FailedWrite { key: key.clone(), was_unconfirmed });

@@ -89,6 +89,11 @@ impl Trust {
         self.feeds.load().iter().all(|(_, feed)| feed.is_alive(now))
     }
 
+    /// Whether every change is sure to be reported.
+    pub fn hears_everything(&self, now: Instant) -> bool {
+        self.feeds.load().iter().all(|(_, feed)| feed.is_alive(now) && feed.reports_changes.load(Ordering::Acquire))
+    }
+
     /// Which loads of `key` may be believed, or `None` if a server that may change it is not proven alive.
     pub fn of(&self, key: &str, now: Instant) -> Option<TrustedLoads> {
         let slot = if self.is_sharded() { slot_under(&self.prefix, key) } else { 0 };

@@ -10,8 +10,10 @@ use prometheus::{IntCounter, IntCounterVec};
 
 /// A pipe keeps a write of this size whole, and during an upgrade two processes share the pipe.
 const ATOMIC_WRITE: usize = 4096;
+/// A file keeps any write whole.
+const FILE_WRITE: usize = 128 << 10;
 /// For this long after a write, an access line does not wake the writer, so that under load lines go in batches.
-const LINGER: Duration = Duration::from_millis(1);
+const LINGER: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum LineKind {
@@ -85,15 +87,19 @@ impl LogQueue {
     }
 
     pub fn flush(&self, deadline: Instant) {
+        self.has_lines.notify_one();
         self.has_written.wait_while_until(&mut self.state.lock(), |state| state.unwritten > 0, deadline);
     }
 
     fn keep_writing(&self, output: &File) {
+        let most_at_once =
+            if output.metadata().is_ok_and(|output| output.is_file()) { FILE_WRITE } else { ATOMIC_WRITE };
+        let mut batch = Batch::default();
         loop {
-            let batch = self.next_batch();
+            self.take_next(&mut batch);
             let (mut text, mut lines) = (batch.text.as_slice(), batch.lines.as_slice());
             while !lines.is_empty() {
-                let (count, length) = one_write(lines);
+                let (count, length) = one_write(lines, most_at_once);
                 if write_whole(output, &text[..length]).is_err() {
                     lines[..count].iter().for_each(|(kind, _)| self.dropped[*kind as usize].inc());
                 }
@@ -104,24 +110,32 @@ impl LogQueue {
         }
     }
 
-    fn next_batch(&self) -> Batch {
+    /// The two batches take turns, and keep their memory unless a stall has made it large.
+    fn take_next(&self, batch: &mut Batch) {
+        if batch.text.capacity() > 2 * FILE_WRITE {
+            *batch = Batch::default();
+        }
+        batch.text.clear();
+        batch.lines.clear();
         let mut state = self.state.lock();
-        if state.waiting.lines.is_empty() {
+        if state.waiting.text.len() < FILE_WRITE
+            && state.waiting.lines.iter().all(|(kind, _)| *kind == LineKind::Access)
+        {
             self.has_lines.wait_for(&mut state, LINGER);
         }
         while state.waiting.lines.is_empty() {
             state.is_writer_asleep = true;
             self.has_lines.wait(&mut state);
         }
-        std::mem::take(&mut state.waiting)
+        std::mem::swap(&mut state.waiting, batch);
     }
 }
 
 /// How many lines and bytes go into the next write: at least one line, however long.
-fn one_write(lines: &[(LineKind, usize)]) -> (usize, usize) {
+fn one_write(lines: &[(LineKind, usize)], most: usize) -> (usize, usize) {
     let (mut count, mut length) = (0, 0);
     for (_, next) in lines {
-        if count > 0 && length + next > ATOMIC_WRITE {
+        if count > 0 && length + next > most {
             break;
         }
         (count, length) = (count + 1, length + next);

@@ -13,17 +13,19 @@ use super::log_queue::{LineKind, LogQueue};
 use super::metrics::Metrics;
 use crate::config::{Log, LogFormat, LogLevel};
 
-pub const ACCESS: &str = "access";
+pub(super) const ACCESS: &str = "access";
 pub const AUDIT: &str = "audit";
 
 /// A reader that has stalled must not keep the process alive.
 const FLUSH_WAIT: Duration = Duration::from_secs(3);
 
 static QUEUE: OnceLock<LogQueue> = OnceLock::new();
+static FORMAT: OnceLock<LogFormat> = OnceLock::new();
 
 pub fn start_logging(config: &Log, metrics: &Metrics) -> io::Result<()> {
     let queue = QUEUE.get_or_init(|| LogQueue::new(&metrics.log_lines_dropped));
     queue.start_writer()?;
+    FORMAT.get_or_init(|| config.format);
     let level = match config.level {
         LogLevel::Error => LevelFilter::ERROR,
         LogLevel::Warn => LevelFilter::WARN,
@@ -33,7 +35,7 @@ pub fn start_logging(config: &Log, metrics: &Metrics) -> io::Result<()> {
     // Other libraries stay silent at every level: Pingora's lines can quote headers and query strings.
     let targets = Targets::new()
         .with_target("tokenward", level)
-        .with_targets([(ACCESS, LevelFilter::INFO), (AUDIT, LevelFilter::INFO)])
+        .with_target(AUDIT, LevelFilter::INFO)
         .with_target("pingora_core::services::listening", LevelFilter::WARN);
     let lines = tracing_subscriber::fmt::layer()
         .log_internal_errors(false)
@@ -45,6 +47,17 @@ pub fn start_logging(config: &Log, metrics: &Metrics) -> io::Result<()> {
     // This fails only if logging runs already.
     let _ = tracing_subscriber::registry().with(lines).with(targets).try_init();
     Ok(())
+}
+
+/// `None` until logging has started.
+pub(super) fn log_format() -> Option<LogFormat> {
+    FORMAT.get().copied()
+}
+
+pub(super) fn queue_access_line(line: &str) {
+    if let Some(queue) = QUEUE.get() {
+        queue.push(LineKind::Access, line.as_bytes());
+    }
 }
 
 /// Waits until the queued lines are written.
@@ -68,11 +81,7 @@ impl MakeWriter<'_> for QueueWriter {
     }
 
     fn make_writer_for(&self, line: &tracing::Metadata<'_>) -> Self {
-        let kind = match line.target() {
-            ACCESS => LineKind::Access,
-            AUDIT => LineKind::Audit,
-            _ => LineKind::Other,
-        };
+        let kind = if line.target() == AUDIT { LineKind::Audit } else { LineKind::Other };
         Self { kind, ..*self }
     }
 }

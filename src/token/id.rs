@@ -1,14 +1,17 @@
 //! 128-bit names for sessions, tokens and devices: random, or a digest that gives nothing away.
 
 use std::fmt;
+use std::ops::Deref;
 use std::str::FromStr;
 
 use aws_lc_rs::digest::{self, SHA256};
 use aws_lc_rs::{constant_time, rand};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::encoding::{base64url, from_base64url};
+use super::encoding::from_base64url;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Id([u8; 16]);
@@ -28,8 +31,26 @@ impl Id {
         Self(first_bytes(context.finish().as_ref()))
     }
 
+    /// The same as `to_string`, with no allocation.
+    pub fn text(&self) -> IdText {
+        let mut text = [0; 22];
+        // This fails only if the buffer is too short.
+        let _ = URL_SAFE_NO_PAD.encode_slice(self.0, &mut text);
+        IdText(text)
+    }
+
     pub fn equals_in_constant_time(&self, other: &Self) -> bool {
         constant_time::verify_slices_are_equal(&self.0, &other.0).is_ok()
+    }
+}
+
+pub struct IdText([u8; 22]);
+
+impl Deref for IdText {
+    type Target = str;
+
+    fn deref(&self) -> &str {
+        str::from_utf8(&self.0).unwrap_or_default()
     }
 }
 
@@ -52,7 +73,7 @@ fn first_bytes<const N: usize>(digest: &[u8]) -> [u8; N] {
 
 impl fmt::Display for Id {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&base64url(self.0))
+        f.write_str(&self.text())
     }
 }
 

@@ -6,7 +6,61 @@ use tokio_tungstenite::tungstenite::Error;
 
 use crate::harness::*;
 
-on_both_stores!(idle_streams_end_with_their_session_on_another_node_and_their_neighbours_go_on);
+on_both_stores!(
+    idle_streams_end_with_their_session_on_another_node_and_their_neighbours_go_on,
+    an_idle_stream_hears_of_a_wide_revocation_a_deleted_key_and_a_reload,
+);
+
+/// An idle stream looks by itself only once a minute, which is longer than any test waits.
+async fn an_idle_stream_hears_of_a_wide_revocation_a_deleted_key_and_a_reload(store: Store) {
+    let site = Site::on(store).await;
+    let (a, b) = site.pair("issuers.legacy.secret = '$SECRET'").await;
+    let open_idle = async |token: &str| {
+        let (mut stream, opened) = (socket(&b, token).await, now());
+        until_second(opened + 2).await;
+        echo(&mut stream).await;
+        stream
+    };
+    let stream = open_idle(&a.session("ann").await.access).await;
+    a.admin("POST", "/v1/sessions/revoke").json(json!({ "policy": "default" })).await.ok();
+    ends(stream).await;
+
+    let token = a.session("bob").await.access;
+    let stream = open_idle(&token).await;
+    a.admin("DELETE", &format!("/v1/keys/{}", header_of(&token)["kid"].as_str().unwrap())).await.is(204);
+    ends(stream).await;
+
+    let stream = open_idle(&foreign("cy", json!({}))).await;
+    site.reload(&b, "").await;
+    ends(stream).await;
+}
+
+#[tokio::test]
+async fn without_client_tracking_an_idle_stream_still_ends_with_its_session() {
+    let site = Site::on(Store::Redis).await;
+    site.redis().ask::<()>("ACL SETUSER default -client|tracking");
+    let (a, b) = site.pair("").await;
+    let token = a.session("ann").await.access;
+    let stream = socket(&b, &token).await;
+    until_second(now() + 2).await;
+    a.logout(&token).await.is(204);
+    ends(stream).await;
+}
+
+#[tokio::test]
+async fn a_clients_connection_has_keep_alive_probes() {
+    let site = Site::new().await;
+    let gateway = site.start("").await;
+    let _stream = socket(&gateway, &gateway.session("ann").await.access).await;
+    // The kernel's table has the local address, the state (01 is established), and the timer (02 is keep-alive).
+    let local = format!(":{:04X}", gateway.address.port());
+    eventually("the timer runs", async || {
+        let table = std::fs::read_to_string("/proc/net/tcp").unwrap();
+        let mut rows = table.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
+        rows.any(|row| row[1].ends_with(&local) && row[3] == "01" && row[5].starts_with("02:"))
+    })
+    .await;
+}
 
 async fn idle_streams_end_with_their_session_on_another_node_and_their_neighbours_go_on(store: Store) {
     let site = Site::on(store).await;

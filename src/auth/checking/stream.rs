@@ -5,20 +5,20 @@ use std::time::Duration;
 
 use super::identity::Identity;
 use super::own_token::issuer_removed;
-use super::verified::VerifiedBy;
+use super::verified::{Verified, VerifiedBy};
 use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
 use crate::clock;
-use crate::session::{Denial, Ending};
+use crate::config::Policy;
+use crate::session::{Denial, Ending, StreamPass};
 
 /// A node that is cut off cannot know that the session lives, and must not wait long to find that out.
 const WAIT_WHEN_CUT_OFF: Duration = Duration::from_millis(400);
 
 impl Auth {
-    /// It counts as activity.
-    pub async fn check_stream(self: &Arc<Self>, identity: &Identity) -> Result<(), Refusal> {
+    pub async fn check_stream(&self, identity: &Identity) -> Result<StreamPass, Refusal> {
         let token = &identity.token;
-        let now = clock::now();
+        let (now, leeway) = (clock::now(), self.config.tokens.leeway.ms());
         if token.issuer().is_some_and(|name| self.config.trust_named(name).is_none()) {
             return Err(issuer_removed());
         }
@@ -29,7 +29,9 @@ impl Auth {
             return Err(Reason::TokenInvalid.because("the key that signed the token was deleted"));
         }
         if token.is_stateless() {
-            return self.admit_stateless(token.clone(), now).map(drop);
+            return self
+                .admit_stateless(token.clone(), now)
+                .map(|_| StreamPass::until_expiry(&token.presented, leeway));
         }
         let load = async { Ok::<_, Refusal>((self.record(token, None).await?, self.fleet(token).await?)) };
         let (cached, fleet) = if self.node.store.is_feed_alive_for(&token.user) {
@@ -39,15 +41,13 @@ impl Auth {
             tokio::time::timeout(WAIT_WHEN_CUT_OFF, load).await.map_err(cut_off)??
         };
         let session = identity.session.as_ref().map(|session| session.id);
-        // The stream's token holds the policy from before any reload.
-        let policy = token.policy.as_ref().map(|old| self.config.policies.get(&old.name).unwrap_or(old));
-        let leeway = self.config.tokens.leeway.ms();
+        let policy = self.policy_now(token);
         let pass = cached.record.check_stream(&token.presented, session, policy.map(Arc::as_ref), leeway, now)?;
         let held = session.and_then(|id| cached.record.live_sessions(now).find(|session| session.id == id));
         if held.is_some() || session.is_none() {
             fleet.check(&token.presented, None, held)?;
         }
-        let (Some(session), Some(policy)) = (session, policy) else { return Ok(()) };
+        let Some(policy) = policy else { return Ok(pass) };
 
         // The upstream was told the claims once, when the stream opened. Only a new stream can tell it others.
         if let Some(latest) = pass.rechecked_claims
@@ -55,13 +55,23 @@ impl Auth {
         {
             return Err(Denial::Ended(Ending::Superseded).into());
         }
+        Ok(pass)
+    }
+
+    /// An open stream counts as activity, and its session is rechecked like any other.
+    pub fn work_for_stream(self: &Arc<Self>, identity: &Identity, pass: &StreamPass) {
+        let token = &identity.token;
+        let (Some(session), Some(policy)) = (&identity.session, self.policy_now(token)) else { return };
         if pass.touch {
-            self.keep_alive_behind(token, session, policy.clone());
+            self.keep_alive_behind(token, session.id, policy.clone());
         }
-        // Without a successor there is no token left to ask with.
-        if pass.recheck && token.presented.is_renewable {
-            self.recheck_behind(token, None, session);
+        if pass.recheck {
+            self.recheck_behind(token, None, session.id);
         }
-        Ok(())
+    }
+
+    /// A stream's token holds the policy from before any reload.
+    fn policy_now<'a>(&'a self, token: &'a Verified) -> Option<&'a Arc<Policy>> {
+        token.policy.as_ref().map(|old| self.config.policies.get(&old.name).unwrap_or(old))
     }
 }

@@ -243,6 +243,9 @@ impl GeneratedKeys {
             }
         }
         self.current.store(Arc::new(LoadedKeys { schedule, signers }));
+        if previous.signers.iter().any(|signer| signer.key.is_withdrawn()) {
+            self.store.alert_watchers();
+        }
         match first_error {
             Some(error) => Err(error),
             None => Ok(()),

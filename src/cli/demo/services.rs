@@ -46,7 +46,7 @@ pub fn start(config: &Config, listeners: &Listeners) -> Result<(), Failure> {
     for address in addresses.filter(|address| address.ip().is_loopback()).collect::<std::collections::BTreeSet<_>>() {
         let socket = ListenerSetting { table: "demo", address, is_tls: false }.bind()?;
         listeners.serve_handler(
-            BoundSocket { address: socket.address, fd: socket.fd, certificates: None },
+            BoundSocket { address: socket.address, fd: socket.fd, has_probes: socket.has_probes, certificates: None },
             services.clone(),
         )?;
     }

@@ -28,6 +28,8 @@ use crate::proxy::watchdog;
 use crate::upstream::{AttemptFailure, Group, MAX_ATTEMPTS, may_retry};
 
 const MAX_BODY: usize = 16 << 10;
+/// Enough for a browser's head. It is also the size of Pingora's buffers, so the memory is likely to be in the CPU's cache.
+const HEAD_ROOM: usize = 4096;
 
 /// Gives false if the request is not of that kind, and nothing was done.
 pub async fn forward_small_request(
@@ -73,7 +75,7 @@ fn write_head(request: &RequestHeader, has_no_body: bool, state: &RequestState) 
     if target.iter().any(|byte| *byte <= b' ') || request.headers.get_all(CONTENT_LENGTH).iter().nth(1).is_some() {
         return Ok(None);
     }
-    let mut head = Vec::with_capacity(1024);
+    let mut head = Vec::with_capacity(HEAD_ROOM);
     head.extend_from_slice(request.method.as_str().as_bytes());
     head.push(b' ');
     head.extend_from_slice(target);

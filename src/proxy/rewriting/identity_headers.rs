@@ -16,7 +16,7 @@ pub fn identity_headers(identity: &Identity, entry: Option<&RouteEntry>, mut add
     let mut add_text = |name: &Bytes, text: &str| add(name, header_text(text).as_bytes());
     add_text(&Bytes::from_static(b"X-User-Id"), &identity.token.subject);
     if let Some(session) = &identity.session {
-        add_text(&Bytes::from_static(b"X-Session-Id"), &session.id.to_string());
+        add_text(&Bytes::from_static(b"X-Session-Id"), &session.id.text());
         add_text(&Bytes::from_static(b"X-Device-Type"), &session.device_type);
     }
     for (name, claim) in entry.iter().flat_map(|entry| &entry.claim_headers) {

@@ -62,6 +62,9 @@ pub async fn supervise(shared: Arc<Shared>) {
         if let Some(cache) = &shared.cache {
             cache.trust.void(&moved);
             cache.trust.rest_on(feeds);
+            if !moved.is_empty() {
+                cache.watchers.alert_all();
+            }
         }
     }
 }

@@ -1,0 +1,57 @@
+//! Those who want to hear at once when a user's record may have changed, so that they need not poll.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::key::{FLEET, StoreKey};
+
+#[derive(Default)]
+pub(super) struct Watchers(Mutex<HashMap<String, Vec<Arc<Notify>>>>);
+
+/// Hears of changes until it is dropped.
+pub struct Watch {
+    watchers: Arc<Watchers>,
+    key: StoreKey,
+    alert: Arc<Notify>,
+}
+
+impl Watchers {
+    pub fn watch(self: &Arc<Self>, key: &StoreKey) -> Watch {
+        let alert = Arc::new(Notify::new());
+        self.0.lock().entry(key.as_str().to_owned()).or_default().push(alert.clone());
+        Watch { watchers: self.clone(), key: key.clone(), alert }
+    }
+
+    /// The fleet's document is about every user.
+    pub fn alert(&self, key: &str) {
+        if key.starts_with(FLEET) {
+            return self.alert_all();
+        }
+        self.0.lock().get(key).into_iter().flatten().for_each(|alert| alert.notify_one());
+    }
+
+    pub fn alert_all(&self) {
+        self.0.lock().values().flatten().for_each(|alert| alert.notify_one());
+    }
+}
+
+impl Watch {
+    /// An alert that came while nobody waited is kept.
+    pub async fn changed(&self) {
+        self.alert.notified().await;
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        let mut by_key = self.watchers.0.lock();
+        let Some(alerts) = by_key.get_mut(self.key.as_str()) else { return };
+        alerts.retain(|alert| !Arc::ptr_eq(alert, &self.alert));
+        if alerts.is_empty() {
+            by_key.remove(self.key.as_str());
+        }
+    }
+}
