@@ -58,6 +58,7 @@ mod telemetry;
 mod tls;
 mod tokens;
 mod tracing;
+mod tutorial;
 mod upgrade;
 mod upstreams;
 mod wire;
