@@ -271,8 +271,10 @@ impl<'a> Incoming<'a> {
         if allowed {
             return Ok(());
         }
-        Err(Reason::CrossSiteRequest
-            .because("another site may not use the session cookie; see cookies.trusted_origins"))
+        Err(Reason::CrossSiteRequest.because(
+            "this request comes from another site, which may not use the session cookie; to allow that site, \
+                      add it to cookies.trusted_origins",
+        ))
     }
 
     pub fn header(&self, name: &str) -> Option<&'a str> {

@@ -120,7 +120,7 @@ impl Process {
             // A process that has been told to stop must not take the sockets and stop with them.
             sockets = tokio::select! {
                 biased;
-                () = signals.stop() => return Err(Failure("the upgrade was called off".to_owned())),
+                () = signals.stop() => return Err(Failure("the upgrade was cancelled".to_owned())),
                 inherited = spawn_blocking(move || upgrade::inherit(&folder, &wanted)) => inherited??,
             };
         }

@@ -89,7 +89,7 @@ fn socket_name(socket: &Socket) -> String {
 /// In `data_dir`, because Pingora makes the socket writable by all.
 fn socket_path(folder: &Path) -> Result<String, Failure> {
     let path = folder.join("upgrade.sock").into_os_string().into_string().ok().filter(|path| path.len() <= MAX_PATH);
-    path.ok_or_else(|| Failure::new("the path of server.data_dir does not fit a Unix socket", "use a shorter one"))
+    path.ok_or_else(|| Failure::new("the path of server.data_dir is too long for a Unix socket", "use a shorter one"))
 }
 
 fn receipt_path(folder: &Path) -> PathBuf {

@@ -87,7 +87,7 @@ impl Provider {
     ) -> Result<Option<ProviderTokens>, Outage> {
         let endpoints = self.keys.sign_in_endpoints().await?;
         let Ok(Ok(_permit)) = tokio::time::timeout(self.timeout(), self.redemptions.acquire()).await else {
-            return Err(Outage::new("too many sign-ins are under way"));
+            return Err(Outage::new("too many sign-ins are in progress"));
         };
         let form = [
             ("grant_type", "authorization_code"),
@@ -103,7 +103,7 @@ impl Provider {
     pub async fn refresh(&self, refresh_token: &str, is_repeat: bool) -> Result<Option<ProviderTokens>, Outage> {
         let endpoints = self.keys.sign_in_endpoints().await?;
         let _permit = self.refreshes.admit().await.map_err(|why| match why {
-            NotCalled::Overloaded => Outage::new("too many refreshes are under way"),
+            NotCalled::Overloaded => Outage::new("too many refreshes are in progress"),
             NotCalled::BreakerOpen => Outage::new("calls are paused after repeated failures"),
         })?;
         let form = [("grant_type", "refresh_token"), ("refresh_token", refresh_token)];
@@ -151,7 +151,7 @@ impl Provider {
     /// `call` names what failed.
     pub fn log_outage(&self, call: &str, cause: &Outage) {
         if self.log.allows() {
-            tracing::error!(issuer = self.name(), call, %cause, "the provider gave no usable answer");
+            tracing::error!(issuer = self.name(), call, %cause, "the provider did not return a usable response");
         }
     }
 

@@ -220,7 +220,9 @@ impl RequestState {
         let limits = &self.active.auth.config.limits;
         let earned = Duration::from_secs((received / limits.min_upload_rate.bytes()) as u64);
         if self.stream.is_none() && self.started.elapsed() > limits.client_idle.duration() + earned {
-            return Err(Reason::RequestTimeout.because("the body comes slower than limits.min_upload_rate a second"));
+            return Err(
+                Reason::RequestTimeout.because("the body arrives more slowly than limits.min_upload_rate per second")
+            );
         }
         Ok(())
     }

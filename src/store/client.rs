@@ -228,7 +228,7 @@ impl Store {
         if self.bounded(self.write_probe(&failed.key)).await.is_ok() {
             *self.failed_write.lock() = None;
             self.metrics.store_up.set_writes_failing(false);
-            tracing::info!("the store takes writes again");
+            tracing::info!("the store accepts writes again");
         }
     }
 

@@ -38,7 +38,8 @@ pub async fn callback(incoming: &Incoming<'_>, request_id: &str) -> Reply {
             go_on(incoming, &format!("{}/", browser_origin(incoming)), request_id)
         }
         Ok(None) => {
-            let refusal = Reason::SignInFailed.because("this is not the answer to a sign-in that began here");
+            let refusal = Reason::SignInFailed
+                .because("this is not the answer to a sign-in that was started on this site; sign in again");
             refusal_page(&refusal, Some("/"), request_id)
         }
         Err(refusal) => refusal_page(&refusal, Some("/"), request_id),

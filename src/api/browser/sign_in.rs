@@ -66,8 +66,8 @@ pub async fn start(incoming: &Incoming<'_>, errand: Errand, may_be_loop: bool, r
              browser may block cookies"
         }
         Some(_) => {
-            "sign-in succeeds, but the session is refused at once; check the route's step_up, the life of the \
-             provider's tokens, and the clocks"
+            "sign-in succeeds, but the session is refused at once; check the route's step_up, the lifetime of \
+                    the provider's tokens, and the clocks"
         }
     };
     let mut reply = give_up(incoming, &errand, cause, request_id);

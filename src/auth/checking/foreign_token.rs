@@ -77,7 +77,7 @@ impl Auth {
         };
         if !issuer.config.accepts_bearer_tokens() {
             return Ok(Err(Unverified::Undecided(
-                "the token's issuer is only for sign-in, since it has no `audience`",
+                "the token's issuer is only for sign-in; set its `audience` to accept its access tokens",
             )));
         }
         let lacks_exp = jwt.claims.get("exp").is_none();

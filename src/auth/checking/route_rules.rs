@@ -83,7 +83,7 @@ fn check_claim(claims: &Claims, name: &str, rule: &ClaimRule, is_signed_in: bool
              200 groups; have it send only the app's groups, or use roles"
         )
     } else {
-        format!("the claim `{name}` lacks a value that this route needs")
+        format!("the claim `{name}` does not have a value that this route requires")
     };
     Err(Reason::InsufficientScope.because(cause))
 }

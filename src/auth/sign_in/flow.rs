@@ -116,5 +116,6 @@ impl Auth {
 
 pub(super) fn provider_down(provider: &Provider, call: &str, cause: &Outage) -> Refusal {
     provider.log_outage(call, cause);
-    Reason::ProviderUnavailable.because("the provider gives no usable answer; the gateway's log has the cause")
+    Reason::ProviderUnavailable
+        .because("the provider did not return a usable response; the gateway's log has the cause")
 }
