@@ -273,7 +273,7 @@ impl<'a> Incoming<'a> {
         }
         Err(Reason::CrossSiteRequest.because(
             "this request comes from another site, which may not use the session cookie; to allow that site, \
-                      add it to cookies.trusted_origins",
+             add it to cookies.trusted_origins",
         ))
     }
 

@@ -97,7 +97,7 @@ impl Sample<'_> {
         match &issuer.config.secret {
             Some(secret) if secret.bytes().len() < 32 => complain(
                 "warning: the secret is shorter than 32 bytes, so anyone with a token can try to guess it; \
-                          change to a longer one",
+                 change to a longer one",
             ),
             _ => lines.0.retain(|line| line != ALLOW_WEAK_SECRET),
         }

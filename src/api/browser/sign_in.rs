@@ -67,7 +67,7 @@ pub async fn start(incoming: &Incoming<'_>, errand: Errand, may_be_loop: bool, r
         }
         Some(_) => {
             "sign-in succeeds, but the session is refused at once; check the route's step_up, the lifetime of \
-                    the provider's tokens, and the clocks"
+             the provider's tokens, and the clocks"
         }
     };
     let mut reply = give_up(incoming, &errand, cause, request_id);

@@ -19,7 +19,7 @@ pub enum KeyCopyError {
     WrongMasterSecret(&'static str),
     #[error(
         "the old store has generated signing keys, which must be encrypted before they are stored in Redis; set \
-             signing.master_secret in the new config"
+         signing.master_secret in the new config"
     )]
     NoMasterSecret,
     #[error("cannot copy the signing keys: {0}")]
