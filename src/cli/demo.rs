@@ -16,8 +16,8 @@ use crate::config::Config;
 use crate::listener::Listeners;
 use crate::token::random;
 
-const CONFIG: &str = include_str!("../../gateway.toml");
-/// Every address in that file.
+const CONFIG: &str = concat!(include_str!("../../gateway.toml"), include_str!("demo/roles.toml"));
+/// Every address in that config.
 const ADDRESSES: [&str; 6] =
     ["127.0.0.1:8080", "127.0.0.1:9901", "127.0.0.1:9464", "127.0.0.1:3001", "127.0.0.1:3002", "127.0.0.1:3003"];
 
@@ -37,7 +37,8 @@ pub fn run(named: Option<&Path>, free_ports: bool) -> Result<(), Failure> {
         let process = Process::start(config, Mode::Demo).await?;
         let (config, examples) =
             (process.gateway.active_config().auth.config.clone(), Listeners::new(process.gateway.clone()));
-        services::start(&config, &examples)?;
+        let scheme = if config.admin.tls.is_some() { "https" } else { "http" };
+        services::start(&config, &examples, format!("{scheme}://{}/", address_of(&process, "admin")))?;
         // The lines of the start-up must not land inside the introduction.
         crate::telemetry::flush_logs();
         introduce(&process, &path, &data_dir::ensure_admin_token(&config)?);
@@ -64,11 +65,13 @@ fn write_config(folder: &Path, free_ports: bool) -> Result<PathBuf, Failure> {
     Ok(path)
 }
 
+fn address_of(process: &Process, table: &str) -> SocketAddr {
+    let socket = process.sockets.iter().find(|socket| socket.wanted.table == table);
+    socket.map_or(SocketAddr::from(([127, 0, 0, 1], 0)), |socket| reachable(socket.address))
+}
+
 fn introduce(process: &Process, config: &Path, admin_token: &str) {
-    let address = |table| {
-        let socket = process.sockets.iter().find(|socket| socket.wanted.table == table);
-        socket.map_or(SocketAddr::from(([127, 0, 0, 1], 0)), |socket| reachable(socket.address))
-    };
+    let address = |table: &str| address_of(process, table);
     let (public, admin, metrics, config) = (address("server"), address("admin"), address("metrics"), config.display());
     say(format_args!(
         r#"

@@ -1,6 +1,6 @@
 // An operator's way through the console: its origin, the admin token, a user whose id is markup, and that user's token.
 import assert from "node:assert/strict";
-import { open, picture, withBrowser } from "./chromium.js";
+import { open, pictures, withBrowser } from "./chromium.js";
 
 const [origin, adminToken, user, token] = process.argv.slice(2);
 
@@ -22,11 +22,11 @@ await withBrowser(async (context) => {
   await click("Explain");
   await sees("#finding", "session_revoked");
   await sees("#finding pre", "<script>");
-  await click("Rotate");
+  await click("Make a new key");
   await sees("#keys", "published");
   assert.equal(await page.locator("#rate div").count(), 30);
   assert.equal(await page.locator("main img, main script").count(), 0);
-  await picture(page, "console");
+  await pictures(page, "console-markup");
 
   await page.getByRole("row", { name: "published" }).getByRole("button").click();
   await page.getByRole("row", { name: "published" }).waitFor({ state: "detached" });

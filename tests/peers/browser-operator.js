@@ -1,6 +1,6 @@
 // The console's tools for many users: its origin, the admin token, and a user whose id is markup.
 import assert from "node:assert/strict";
-import { open, picture, withBrowser } from "./chromium.js";
+import { open, pictures, withBrowser } from "./chromium.js";
 
 const [origin, adminToken, user] = process.argv.slice(2);
 
@@ -20,12 +20,12 @@ await withBrowser(async (context) => {
   await click("Explain");
   await sees("#finding pre", "introspection_url");
   assert.equal(await page.locator("main img, main script").count(), 0);
-  await picture(page, "operator");
+  await pictures(page, "operator");
   await click("Resume");
   await sees("#sessions", `${user} has no live session`);
 
-  await page.getByLabel("End everything from").selectOption("all");
-  await click("End everything");
+  await page.getByLabel("End all sessions of").selectOption("all");
+  await click("End sessions");
   await sees("#revoked-many", "sessions of everyone");
   await click("List users");
   await sees("#users", "No user has a live session");

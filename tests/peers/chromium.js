@@ -42,5 +42,10 @@ export async function pictures(page, name) {
   await picture(page, `${name}-phone`);
   const width = await page.evaluate(() => document.documentElement.scrollWidth);
   if (width > 375) throw new Error(`${name} is ${width} px wide on a phone`);
+  // A box that scrolls by itself can hide a button without making the page wider.
+  const offScreen = await page.locator("button, .button, input, select, .badge").evaluateAll((elements) =>
+    elements.filter((element) => element.getBoundingClientRect().right > 375).map((element) => element.textContent || element.id),
+  );
+  if (offScreen.length) throw new Error(`${name} has these off a phone's screen: ${offScreen.join(", ")}`);
   await page.setViewportSize(usual);
 }

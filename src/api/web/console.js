@@ -33,8 +33,14 @@ function when(time) {
  * @param {(Node | string)[][]} rows
  */
 function table(headings, rows) {
-  const head = make("tr", "", ...headings.map((heading) => make("th", "", heading)));
-  return make("table", "", head, ...rows.map((cells) => make("tr", "", ...cells.map((cell) => make("td", "", cell)))));
+  const head = make("tr", "headings", ...headings.map((heading) => make("th", "", heading)));
+  const labelled = (/** @type {Node | string} */ content, /** @type {number} */ column) => {
+    const cell = make("td", "", content);
+    // A narrow screen shows the heading beside each cell.
+    cell.dataset.heading = headings[column];
+    return cell;
+  };
+  return make("table", "", head, ...rows.map((cells) => make("tr", "", ...cells.map(labelled))));
 }
 
 /**
@@ -60,7 +66,7 @@ async function showRefreshes() {
     make("span", "mono", String(refreshes)),
   ]);
   fill("rate", ...columns);
-  fill("peak", `peak ${peak}`);
+  fill("peak", `highest: ${peak}`);
   fill("since", `since ${when(since)}`);
   fill("refreshers", ...(ranking.length ? ranking : [make("p", "soft wide", "Nobody has refreshed on this node yet.")]));
 }
@@ -80,7 +86,7 @@ async function showUser(subject) {
     when(session.expires_at),
     handle(make("button", "bad", "End"), () => end(session.session_id)),
   ]);
-  const headings = ["Device", "Policy", "Session", "Logged in", "Activity noted", "Refreshes", "Ends if idle", ""];
+  const headings = ["Device", "Policy", "Session", "Logged in", "Last seen (about)", "Refreshes", "Ends if not used", ""];
   shownUser = find("subject", HTMLInputElement).value = subject;
   find("end-all", HTMLElement).hidden = false;
   find("suspend", HTMLElement).hidden = Boolean(suspension);
@@ -99,7 +105,7 @@ async function showUsers(cursor = "") {
   ]);
   const nobody = make("p", "soft", next || cursor ? "Nobody on this page has a live session." : "No user has a live session.");
   const more = next ? handle(make("button", "", "Next page"), () => showUsers(next)) : "";
-  fill("users", rows.length ? table(["User", "Devices", "Activity noted"], rows) : nobody, more);
+  fill("users", rows.length ? table(["User", "Devices", "Last seen (about)"], rows) : nobody, more);
 }
 
 async function revokeMany() {
@@ -132,7 +138,7 @@ async function explainToken() {
   const { accepted, reason, description, genuine, subject, claims, signature, advice } = await call("POST", ["tokens", "inspect"], { token });
   const verdict = make("span", `badge ${accepted ? "good" : "bad"}`, accepted ? "accepted" : reason);
   const owner = genuine ? handle(make("button", "", `Devices of ${subject}`), () => showUser(subject)) : "";
-  const doubt = signature === "good" ? "The signature is good." : "No key vouches for these claims.";
+  const doubt = signature === "good" ? "The signature is good." : "No known key signed this token, so do not trust its claims.";
   const caution = genuine || !claims ? "" : make("p", "soft", doubt);
   const help = advice.map((/** @type {{ cause: string, table: string | null, line: string | null }} */ { cause, table, line }) =>
     make("div", "", make("p", "", `Help: ${cause}.`), line ? make("pre", "", `${table}\n${line}`) : ""),
@@ -150,6 +156,9 @@ handle(find("unlock", HTMLFormElement), async () => {
   field.value = "";
   for (const id of ["unlock", "panels", "lock"]) find(id, HTMLElement).hidden = id === "unlock";
   setInterval(() => refresh().catch((error) => fill("problem", error.message)), POLL);
+  // The demo's link names its user.
+  const linkedUser = new URLSearchParams(location.hash.slice(1)).get("user");
+  if (linkedUser) await showUser(linkedUser);
 });
 handle(find("lock", HTMLElement), () => location.reload());
 handle(find("search", HTMLFormElement), () => showUser(find("subject", HTMLInputElement).value));

@@ -12,6 +12,6 @@ async function look() {
 
 handle(find("disable", HTMLElement), async () => {
   await fetch("/provider/disable", { method: "POST" });
-  fill("status", "The gateway will hear of it at the next renewal, within 10 seconds.");
+  fill("status", "The gateway will learn this when it renews your cookie, in 10 seconds or less.");
 });
 await look();
