@@ -18,7 +18,7 @@ use super::connection::{ConnectionApp, Connections, Public, RequestApp};
 use super::handler::{Handler, HandlerApp};
 use super::tls::{Certificates, tls_acceptor};
 use crate::proxy::{Gateway, Proxy};
-use crate::upstream::{MAX_ATTEMPTS, tcp_keepalive};
+use crate::upstream::{MAX_ATTEMPTS, stand_in_for_system_roots, tcp_keepalive};
 
 /// Pingora's 64 KiB would be most of an idle stream's memory, and its parsers and rustls have buffers of their own.
 const READ_BUFFER: usize = 0;
@@ -51,6 +51,7 @@ impl Listeners {
             threads,
             max_retries: MAX_ATTEMPTS,
             upstream_keepalive_pool_size: 1024,
+            ca_file: stand_in_for_system_roots(),
             ..ServerConf::default()
         };
         let refusals = HandlerApp { gateway: self.gateway.clone(), handler: TooManyConnections(self.gateway.clone()) };
@@ -103,5 +104,12 @@ impl Listeners {
             tokio::spawn(async move { service.start_service(Some(Arc::new(bound.into())), stop, 1).await });
         }
         Ok(())
+    }
+}
+
+/// Pingora logs an error if the channel closes with no signal.
+impl Drop for Listeners {
+    fn drop(&mut self) {
+        self.stop.send_replace(true);
     }
 }

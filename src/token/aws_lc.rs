@@ -1,13 +1,13 @@
 //! The key and signature work that jsonwebtoken cannot do, done with its own provider, aws-lc-rs.
 //!
 //! jsonwebtoken has no ES512, generates no keys, reads no SEC1 key, and checks a key only when it is used. It also
-//! parses an RSA private key again for each signature, which about doubles the cost of signing.
+//! parses an RSA key again on each use, which doubles the cost of signing and adds a quarter to that of verifying.
 
 use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{
-    EcdsaKeyPair, Ed25519KeyPair, KeyPair, ParsedPublicKey, RsaEncoding, RsaKeyPair, RsaPublicKeyComponents,
-    UnparsedPublicKey,
+    EcdsaKeyPair, Ed25519KeyPair, KeyPair, ParsedPublicKey, RsaEncoding, RsaKeyPair, RsaParameters,
+    RsaPublicKeyComponents,
 };
 use aws_lc_rs::{rsa, signature as sig};
 
@@ -74,22 +74,27 @@ pub fn generate_key(algorithm: Algorithm) -> Result<Vec<u8>, KeyError> {
     material.map_err(|_| CRYPTO_FAILED)
 }
 
-/// Whether the numbers make a key at all, such as a point that lies on its curve.
-pub fn is_valid_public_key(public: &PublicKey) -> bool {
-    let parsed = match (public, public.usual_algorithm()) {
-        (PublicKey::Rsa { n, e }, _) => {
-            RsaPublicKeyComponents { n, e }.to_parsed_public_key(&sig::RSA_PKCS1_2048_8192_SHA256)
-        }
+/// `None` if the numbers make no key, such as a point that is not on its curve.
+pub fn parse_public_key(public: &PublicKey, algorithm: Algorithm) -> Option<ParsedPublicKey> {
+    let parsed = match (public, algorithm) {
+        (PublicKey::Rsa { n, e }, _) => RsaPublicKeyComponents { n, e }.to_parsed_public_key(rsa_parameters(algorithm)),
         (PublicKey::Ec(point), Algorithm::ES256) => ParsedPublicKey::new(&sig::ECDSA_P256_SHA256_FIXED, point),
         (PublicKey::Ec(point), Algorithm::ES384) => ParsedPublicKey::new(&sig::ECDSA_P384_SHA384_FIXED, point),
         (PublicKey::Ec(point), _) => ParsedPublicKey::new(&sig::ECDSA_P521_SHA512_FIXED, point),
         (PublicKey::Ed25519(point), _) => ParsedPublicKey::new(&sig::ED25519, point),
     };
-    parsed.is_ok()
+    parsed.ok()
 }
 
-pub fn verify_es512(point: &[u8], message: &[u8], signature: &[u8]) -> bool {
-    UnparsedPublicKey::new(&sig::ECDSA_P521_SHA512_FIXED, point).verify(message, signature).is_ok()
+fn rsa_parameters(algorithm: Algorithm) -> &'static RsaParameters {
+    match algorithm {
+        Algorithm::RS384 => &sig::RSA_PKCS1_2048_8192_SHA384,
+        Algorithm::RS512 => &sig::RSA_PKCS1_2048_8192_SHA512,
+        Algorithm::PS256 => &sig::RSA_PSS_2048_8192_SHA256,
+        Algorithm::PS384 => &sig::RSA_PSS_2048_8192_SHA384,
+        Algorithm::PS512 => &sig::RSA_PSS_2048_8192_SHA512,
+        _ => &sig::RSA_PKCS1_2048_8192_SHA256,
+    }
 }
 
 pub fn sign_es512(key: &EcdsaKeyPair, message: &[u8]) -> Result<Vec<u8>, KeyError> {

@@ -23,6 +23,7 @@ use super::idle_pool::IdlePool;
 use super::in_flight::{InFlight, Slot};
 use super::peer_template::PeerTemplate;
 use super::server_state::ServerState;
+use super::system_roots::connector_options;
 use crate::config::{At, Problem, Upstream, UpstreamServer};
 use crate::telemetry::Metrics;
 
@@ -141,7 +142,7 @@ impl Group {
     }
 
     pub async fn connect(&self, backend: &Backend) -> pingora_core::Result<Stream> {
-        static CONNECTOR: LazyLock<TransportConnector> = LazyLock::new(|| TransportConnector::new(None));
+        static CONNECTOR: LazyLock<TransportConnector> = LazyLock::new(|| TransportConnector::new(connector_options()));
         CONNECTOR.new_stream(&self.peer(backend)).await
     }
 

@@ -9,7 +9,9 @@ use pingora_core::upstreams::peer::HttpPeer;
 use pingora_core::{Error, ErrorType, Result};
 use pingora_http::{RequestHeader, ResponseHeader};
 
-static CONNECTOR: LazyLock<Connector> = LazyLock::new(|| Connector::new(None));
+use super::system_roots::connector_options;
+
+static CONNECTOR: LazyLock<Connector> = LazyLock::new(|| Connector::new(connector_options()));
 
 /// The first use reads the system's root certificates, which is slow on a busy machine.
 pub(super) fn prepare_connector() {

@@ -66,6 +66,30 @@ async fn an_upstream_over_tls_is_verified_by_authority_and_by_name() {
 }
 
 #[tokio::test]
+async fn a_machine_without_ca_roots_serves_and_trusts_only_a_ca_file() {
+    let (site, authority) = (Site::new().await, Authority::new());
+    let service = Service::start_on("127.0.0.1:0", Some(authority.acceptor("127.0.0.1"))).await;
+    site.write("ca.pem", authority.pem());
+    let config = format!(
+        "upstreams.known = {{ servers = ['{0}'], tls = true, ca_file = 'ca.pem', health_check.interval = '1s' }}
+        upstreams.unknown = {{ servers = ['{0}'], tls = true }}
+        routes = [
+            {{ path = '/', upstream = 'app', auth = 'none' }},
+            {{ path = '/known', upstream = 'known', auth = 'none' }},
+            {{ path = '/unknown', upstream = 'unknown', auth = 'none' }},
+        ]",
+        service.address
+    );
+    let mut command = tokenward(site.folder(), &[]);
+    command.env("SSL_CERT_FILE", "missing.pem").env_remove("SSL_CERT_DIR");
+    let gateway = site.start_with(command, &config).await;
+    gateway.logs("CA roots cannot be loaded").await;
+    gateway.get("/").await.ok();
+    eventually("the upstream is healthy", async || gateway.get("/known").await.status == 200).await;
+    gateway.get("/unknown").await.is(502);
+}
+
+#[tokio::test]
 async fn an_upgrade_reaches_a_tls_upstream_and_has_its_timeout() {
     let (site, authority) = (Site::new().await, Authority::new());
     let service = Service::start_on("127.0.0.1:0", Some(authority.acceptor("127.0.0.1"))).await;
