@@ -21,8 +21,8 @@ use crate::config;
 use crate::session::{Fleet, Record};
 use crate::telemetry::{Metrics, Throttle};
 
-/// How often watchers look for themselves while changes may go unreported.
-const DEAF_POLL: Duration = Duration::from_millis(400);
+/// How soon watchers learn that changes may go unreported, and that they must look for themselves.
+const DEAF_POLL: Duration = Duration::from_millis(100);
 
 pub struct Store {
     pub(super) backend: Box<dyn Backend>,
