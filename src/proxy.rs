@@ -17,7 +17,7 @@ mod rewriting;
 mod stream_guard;
 mod watchdog;
 
-pub use admission::decision::{head_too_large, too_many_fields};
+pub use admission::head_checks::{head_too_large, too_many_fields};
 pub use client_timeouts::limit_connection;
 pub use gateway::{Gateway, Prepared};
 pub use hooks::Proxy;

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use http::HeaderMap;
 use http::header::SEC_WEBSOCKET_PROTOCOL;
 
+use super::params::query_value;
 use crate::config::Route;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,8 +47,7 @@ pub fn join_scheme(scheme: &str, token: &str) -> String {
 
 /// Only what could stand in a header counts, since that is where the upstream gets it.
 pub fn query_token<'a>(query: &'a str, name: &str) -> Option<Cow<'a, str>> {
-    let (_, value) = form_urlencoded::parse(query.as_bytes()).find(|(field, _)| field == name)?;
-    Some(value).filter(|value| !value.is_empty() && value.bytes().all(|byte| byte.is_ascii_graphic()))
+    query_value(query, name).filter(|value| !value.is_empty() && value.bytes().all(|byte| byte.is_ascii_graphic()))
 }
 
 /// The query with `token` as the only value of the parameter `name`. `None` if it has no such parameter.

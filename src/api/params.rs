@@ -1,5 +1,6 @@
 //! The parameters of a request to an OAuth endpoint, from a form or from JSON.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 
 use crate::auth::{Reason, Refusal};
@@ -82,4 +83,9 @@ impl Params {
     fn raw(&self, name: &str) -> Option<&str> {
         self.form.get(name).map(String::as_str).or_else(|| self.json.get(name))
     }
+}
+
+/// The first parameter of that name.
+pub fn query_value<'a>(query: &'a str, name: &str) -> Option<Cow<'a, str>> {
+    form_urlencoded::parse(query.as_bytes()).find(|(field, _)| field == name).map(|(_, value)| value)
 }

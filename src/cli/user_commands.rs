@@ -8,7 +8,8 @@ use super::admin_commands::{Action, Request, SESSION_FIELDS};
 use super::failure::Failure;
 use super::output::{cell, printable, say, table};
 
-const NO_SESSION: &str = "The user has no live session. The id must be exactly as in X-User-Id.";
+const NO_SESSION: &str = "The user has no live session. The id must be exactly as in X-User-Id. \
+    An issuer's tokens have sessions only if the issuer has `adopt`.";
 
 #[derive(Subcommand)]
 pub enum Sessions {

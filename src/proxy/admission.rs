@@ -3,4 +3,6 @@
 pub mod caller;
 pub mod decision;
 pub mod forward_auth;
+pub mod head_checks;
 mod https_redirect;
+mod original_request;

@@ -115,7 +115,7 @@ impl ProxyHttp for Proxy {
         if !session.was_upgraded() {
             watchdog::note_upload(body.as_mut(), !end);
             if body.as_ref().is_some_and(|chunk| !chunk.is_empty()) {
-                state.check_upload_rate(session.body_bytes_read())?;
+                state.check_upload_or_abort(session.body_bytes_read())?;
             }
         }
         Ok(())

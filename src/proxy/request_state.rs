@@ -215,7 +215,7 @@ impl RequestState {
     }
 
     /// The route's `max_body`, and a least rate. A timeout on each read alone would let one byte a minute hold a connection for ever.
-    pub fn require_upload_rate(&self, received: usize) -> Result<(), Refusal> {
+    pub fn check_upload(&self, received: usize) -> Result<(), Refusal> {
         self.entry().map_or(Ok(()), |entry| entry.check_body_size(received))?;
         let limits = &self.active.auth.config.limits;
         let earned = Duration::from_secs((received / limits.min_upload_rate.bytes()) as u64);
@@ -227,8 +227,8 @@ impl RequestState {
         Ok(())
     }
 
-    pub fn check_upload_rate(&mut self, received: usize) -> pingora_core::Result<()> {
-        self.require_upload_rate(received).map_err(|refusal| self.abort(refusal))
+    pub fn check_upload_or_abort(&mut self, received: usize) -> pingora_core::Result<()> {
+        self.check_upload(received).map_err(|refusal| self.abort(refusal))
     }
 }
 

@@ -45,6 +45,11 @@ impl StoreKey {
         Self(format!("{kind}:{id}"))
     }
 
+    /// Held by the one node that asks an app or a provider about this session.
+    pub fn recheck_lease(session: Id) -> Self {
+        Self::of("lease", Id::of(&[b"recheck", session.to_string().as_bytes()]))
+    }
+
     /// For a name that a scan gave.
     pub(super) fn named(name: &str) -> Self {
         Self(name.to_owned())

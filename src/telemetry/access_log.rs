@@ -1,5 +1,5 @@
-//! The access log's line. It has the shape of every other line, and is written by hand because the general formatter
-//! took a fifth of a request's time.
+//! The access log's line. It has the shape of every other line, but the general formatter is too slow to run on each
+//! request.
 
 use std::cell::RefCell;
 use std::fmt::{Display, Write};

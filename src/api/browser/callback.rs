@@ -4,7 +4,7 @@ use http::StatusCode;
 
 use super::browser_cookie::BrowserCookie;
 use super::page::{Action, Page, Tone, refusal_page};
-use super::sign_in::{MAX_ATTEMPTS, give_up, send_to_provider};
+use super::sign_in::{MAX_SIGN_IN_ATTEMPTS, give_up, send_to_provider};
 use super::target::{browser_origin, sign_in_link};
 use crate::api::cookies::token_headers;
 use crate::api::incoming::Incoming;
@@ -67,7 +67,7 @@ async fn answer(incoming: &Incoming<'_>, flow: &Flow, params: &Params, request_i
     let outcome = match params.get("error")? {
         Some(error) => Err(provider_error(incoming, errand, &error, params.get("error_description")?)),
         // Another tab may have overwritten the cookie. The provider knows the user by now, so a new trip is silent.
-        None if !is_current && errand.attempts + 1 < MAX_ATTEMPTS => {
+        None if !is_current && errand.attempts + 1 < MAX_SIGN_IN_ATTEMPTS => {
             let errand = Errand { attempts: errand.attempts + 1, ..errand.clone() };
             return Ok(send_to_provider(incoming, errand, request_id).await);
         }

@@ -6,6 +6,7 @@ use super::browser_cookie::BrowserCookie;
 use super::page::refusal_page;
 use super::target::{browser_origin, requested_target, sign_in_link};
 use crate::api::incoming::Incoming;
+use crate::api::params::query_value;
 use crate::api::reply::{self, Reply};
 use crate::auth::{Errand, Reason, Refusal};
 use crate::config::Route;
@@ -13,7 +14,7 @@ use crate::route::RouteTable;
 use crate::token::Id;
 
 /// More than tabs that race ever need.
-pub const MAX_ATTEMPTS: u8 = 3;
+pub const MAX_SIGN_IN_ATTEMPTS: u8 = 3;
 
 pub async fn sign_in(incoming: &Incoming<'_>, routes: &RouteTable, request_id: &str) -> Result<Reply, Refusal> {
     if incoming.header("sec-fetch-mode").is_some_and(|mode| mode != "navigate") {
@@ -50,14 +51,14 @@ fn chosen_issuer(incoming: &Incoming<'_>, route: Option<&Route>) -> Result<Strin
 /// An `rd` that nginx has left unencoded may hold a parameter of the same name.
 fn own_parameter(incoming: &Incoming<'_>, wanted: &str) -> Option<String> {
     let own_query = incoming.query.split('?').next().unwrap_or_default();
-    form_urlencoded::parse(own_query.as_bytes()).find(|(name, _)| name == wanted).map(|(_, value)| value.into_owned())
+    query_value(own_query, wanted).map(String::from)
 }
 
 /// `may_be_loop` is set if a sign-in that has just succeeded should have made this one needless.
 pub async fn start(incoming: &Incoming<'_>, errand: Errand, may_be_loop: bool, request_id: &str) -> Reply {
     let cookie = BrowserCookie::read(incoming);
     let attempts = cookie.filter(|_| may_be_loop).map_or(0, |cookie| cookie.recent_sign_ins());
-    let Some(cookie) = cookie.filter(|_| attempts >= MAX_ATTEMPTS) else {
+    let Some(cookie) = cookie.filter(|_| attempts >= MAX_SIGN_IN_ATTEMPTS) else {
         return send_to_provider(incoming, Errand { attempts, ..errand }, request_id).await;
     };
     let cause = match incoming.session_cookies().next() {

@@ -3,6 +3,7 @@
 use url::Url;
 
 use crate::api::incoming::Incoming;
+use crate::api::params::query_value;
 use crate::route::{host_matches, host_name};
 
 /// The target travels in `state`, and many servers take no URL of over 8 KiB.
@@ -48,7 +49,7 @@ fn requested_text(query: &str) -> Option<String> {
     if let Some(rest) = query.strip_prefix("rd=").filter(is_unencoded) {
         return Some(rest.to_owned());
     }
-    form_urlencoded::parse(query.as_bytes()).find(|(name, _)| name == "rd").map(|(_, value)| value.into_owned())
+    query_value(query, "rd").map(String::from)
 }
 
 /// The gateway's own link for signing in.

@@ -72,7 +72,7 @@ impl Auth {
             let policy = credential.and_then(|credential| credential.token.policy.as_ref());
             let name = policy.map_or(&session.policy, |policy| &policy.name);
             let rechecker = self.peers.rechecker(name).ok_or(Denial::RecheckPutOff)?;
-            let key = StoreKey::of("lease", Id::of(&[b"recheck", session.id.to_string().as_bytes()]));
+            let key = StoreKey::recheck_lease(session.id);
             if let Some(mut lease) = self.node.shared_refreshes.leases.acquire(&key).await? {
                 let outcome = lease.hold_during(self.lead_recheck(subject, credential, rechecker, &mut rule)).await;
                 lease.release().await;

@@ -19,7 +19,7 @@ use crate::config::Policy;
 use crate::issuer::{Outage, Provider, ProviderTokens, Userinfo};
 use crate::session::{Change, Denial, Ending, ProviderLogin, Refreshed, Session};
 use crate::store::{LEASE_PATIENCE, StoreKey, Write, pause_before_retry};
-use crate::token::{AUTHENTICATION_CLAIMS, Claims, Id, describes_user};
+use crate::token::{AUTHENTICATION_CLAIMS, Claims, describes_user};
 
 const STORE_RETRY: Duration = Duration::from_millis(100);
 const STORE_PATIENCE: Duration = Duration::from_secs(600);
@@ -63,7 +63,7 @@ impl Auth {
 
     async fn refresh_under_lease(&self, subject: &str, seen: &Session, provider: &Provider) -> Result<(), Refusal> {
         let _awaited_at_shutdown = self.node.provider_refreshes.read().await;
-        let key = StoreKey::of("lease", Id::of(&[b"recheck", seen.id.to_string().as_bytes()]));
+        let key = StoreKey::recheck_lease(seen.id);
         let Some(mut lease) = self.node.shared_refreshes.leases.acquire(&key).await? else {
             pause_before_retry().await;
             return Ok(());

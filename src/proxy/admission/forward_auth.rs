@@ -5,6 +5,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use pingora_http::RequestHeader;
 
 use super::caller::{authorise, identify, turn_away};
+use super::original_request::original_request;
 use crate::api::{self, Carrier, Incoming, Reply, has_unchecked_token, point_to_metadata};
 use crate::auth::{Purpose, Reason, Refusal};
 use crate::config::{AuthMode, Config, ForwardAuth, Route};
@@ -189,56 +190,4 @@ fn set(headers: &mut HeaderMap, name: &[u8], value: &[u8]) {
     if let (Ok(name), Ok(value)) = (HeaderName::from_bytes(name), HeaderValue::from_bytes(value)) {
         headers.insert(name, value);
     }
-}
-
-/// What the asking proxy says of the client's request.
-#[derive(PartialEq)]
-struct Description<'a> {
-    target: &'a str,
-    method: Option<&'a str>,
-}
-
-/// Each proxy overwrites its own headers and passes the client's others along, so only that proxy's are read.
-fn original_request<'a>(own: &Incoming<'a>, proxy: Option<ForwardAuth>) -> Result<Option<Incoming<'a>>, Refusal> {
-    let read = |target_header, method_header| {
-        let target = own.header(target_header)?;
-        Some(Description { target, method: own.header(method_header) })
-    };
-    let nginx = || read("x-original-uri", "x-original-method");
-    let traefik = || read("x-forwarded-uri", "x-forwarded-method");
-    let described = match proxy {
-        Some(ForwardAuth::Nginx) => nginx().filter(|described| described.method.is_some()),
-        Some(ForwardAuth::Traefik | ForwardAuth::Caddy) => traefik().filter(|described| described.method.is_some()),
-        Some(ForwardAuth::Envoy) => {
-            let rest = own.path.strip_prefix(&own.auth.config.server.auth_prefix);
-            let target = rest.and_then(|rest| rest.strip_prefix("/verify"));
-            target.map(|target| Description { target, method: None })
-        }
-        None => match (nginx(), traefik()) {
-            (None, None) => return Ok(None),
-            (Some(one), Some(other)) if one != other => {
-                let cause = "X-Original-URI and X-Forwarded-Uri differ; set server.forward_auth";
-                return Err(Reason::PathAmbiguous.because(cause));
-            }
-            (one, other) => one.or(other),
-        },
-    };
-    let is_path = |target: &str| target.starts_with('/') && !target.contains('#');
-    let Some(Description { target, method }) = described.filter(|described| is_path(described.target)) else {
-        return Err(
-            Reason::InvalidRequest.because("the original method and path are missing; see docs/forward-auth.md")
-        );
-    };
-    let host = own.headers.get(if proxy == Some(ForwardAuth::Envoy) { "host" } else { "x-forwarded-host" });
-    Ok(Some(Incoming {
-        method: method.unwrap_or(own.method),
-        path: target.split('?').next().unwrap_or_default(),
-        query: match proxy {
-            Some(ForwardAuth::Envoy) => own.query,
-            _ => target.split_once('?').map_or("", |(_, query)| query),
-        },
-        host: host.map_or(own.host, |host| host.to_str().unwrap_or("?")),
-        https: own.header("x-forwarded-proto").map_or(own.https, |scheme| scheme == "https"),
-        ..*own
-    }))
 }

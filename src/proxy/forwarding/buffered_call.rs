@@ -119,7 +119,7 @@ impl BufferedCall {
         let outcome = tokio::time::timeout(self.timeout, step).await;
         let outcome = outcome.unwrap_or_else(|_| Err(Error::new_up(ErrorType::ReadTimedout)));
         outcome.inspect_err(|error| {
-            self.group.count_failure(if is_timeout(error) { "timeout" } else { "error" });
+            self.group.count_failure(if is_read_timeout(error) { "timeout" } else { "error" });
             if !is_overload(error)
                 && let Some(attempt) = &*self.attempt.lock()
             {
@@ -133,7 +133,7 @@ impl BufferedCall {
     }
 }
 
-pub fn is_timeout(error: &Error) -> bool {
+pub fn is_read_timeout(error: &Error) -> bool {
     *error.etype() == ErrorType::ReadTimedout
 }
 

@@ -6,7 +6,7 @@ use pingora_core::{Error, ErrorType};
 use pingora_proxy::Session;
 use tokio::sync::oneshot;
 
-use super::buffered_call::{BufferedCall, is_timeout, to_reply};
+use super::buffered_call::{BufferedCall, is_read_timeout, to_reply};
 use super::observed_message::{read_reply, read_request};
 use super::shared_call::share_call;
 use crate::api::{self, Reply};
@@ -157,7 +157,7 @@ async fn ask(
             let read = read.unwrap_or_else(|_| Err(Error::new_down(ErrorType::ReadTimedout)));
             let Some(chunk) = read.map_err(|error| broken_body(&error))? else { break };
             received += chunk.len();
-            state.require_upload_rate(received)?;
+            state.check_upload(received)?;
             // The app may have answered already, and stopped reading.
             if call.bounded(upstream.send_body(chunk)).await.is_err() {
                 break;
@@ -196,5 +196,5 @@ async fn ask_shared(
 
 fn upstream_refusal(error: &Error, call: &BufferedCall, request_id: &str) -> Refusal {
     tracing::warn!(upstream = call.upstream(), request_id, cause = describe_error(error), "the upstream failed");
-    if is_overload(error) { Refusal::upstream_busy() } else { Refusal::upstream_failed(is_timeout(error)) }
+    if is_overload(error) { Refusal::upstream_busy() } else { Refusal::upstream_failed(is_read_timeout(error)) }
 }

@@ -2,7 +2,7 @@
 
 use pingora_proxy::Session;
 
-use super::buffered_call::{BufferedCall, is_timeout, to_reply};
+use super::buffered_call::{BufferedCall, is_read_timeout, to_reply};
 use super::shared_call::share_call;
 use crate::api::{self, Reply};
 use crate::auth::{Reason, Refusal};
@@ -20,7 +20,7 @@ pub async fn relay_refresh(session: &mut Session, state: &RequestState) -> Resul
             Ok(reply) => to_reply(reply),
             Err(error) => {
                 tracing::error!(upstream = call.upstream(), cause = describe_error(&error), "a relayed refresh failed");
-                let cause = match is_timeout(&error) {
+                let cause = match is_read_timeout(&error) {
                     true => "the provider did not answer within response_timeout; try again",
                     false => "the provider cannot be reached, or it closed the connection early; try again",
                 };

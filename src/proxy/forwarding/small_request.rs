@@ -129,7 +129,7 @@ async fn append_body(request: &mut Vec<u8>, session: &mut Session, state: &mut R
         let read = read.map_err(|_| Error::new_down(ErrorType::ReadTimedout))?;
         let Some(chunk) = read.map_err(|error| error.into_down())? else { break };
         request.extend_from_slice(&chunk);
-        state.check_upload_rate(request.len() - start)?;
+        state.check_upload_or_abort(request.len() - start)?;
     }
     // The upstream frames by the declared length, and would read any surplus as another request.
     if declared_length(session) != Some(request.len() - start) {

@@ -46,7 +46,7 @@ const ENDINGS = {
   token_superseded: "expired",
   token_invalid: "expired",
 };
-const OUTAGES = ["store_unavailable", "auth_center_unavailable", "recheck_unavailable", "relay_busy", "upstream_busy", "too_many_connections"];
+const OUTAGES = ["store_unavailable", "auth_center_unavailable", "recheck_unavailable", "provider_unavailable", "relay_busy", "upstream_busy", "too_many_connections"];
 /** Another tab's write to `localStorage` can arrive a moment after its lock is released. */
 const STORAGE_LAG = 100;
 
