@@ -2,21 +2,39 @@ VENV := target/venv
 NODE_MODULES := tests/peers/node_modules
 PROXIES := target/proxies
 STORES := target/stores
+SHIPPED := target/artifacts/tokenward
+TRAINING := $(addprefix benches/,train.py rig.py server.py traffic.py tokens.lua)
 FUZZ_SECONDS ?= 300
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 
 # The last release of each stored format.
 FORMAT_1 := cfb39ec
 
-.PHONY: run build test lint upgrade-test chaos fuzz bench build-tools test-tools
+.PHONY: run build dist dist-test test lint upgrade-test chaos fuzz bench build-tools load-tools test-tools
 
-# The demo.
-run: build
+# The demo. It needs no speed, and an unoptimised build is ready much sooner.
+run: build-tools
 	@.ci/need curl
-	target/release/tokenward demo
+	@test -e target/debug/tokenward || echo "The first build takes about 5 minutes on two cores."
+	cargo build --locked
+	target/debug/tokenward demo
 
 build: build-tools
 	cargo build --release --locked
+
+# The shipped binary, and beside it a tarball, a Debian package and a container image.
+dist: $(SHIPPED)
+	@.ci/need buildah dpkg-deb:dpkg objdump:binutils /usr/share/ca-certificates/mozilla:ca-certificates
+	deploy/package/tarball $<
+	deploy/package/deb $<
+	deploy/package/image $<
+
+dist-test: dist
+	@.ci/need debootstrap curl ip:iproute2 pkill:procps systemd-analyze:systemd unshare:util-linux
+	PATH="$$PATH:/usr/sbin" deploy/package/try $(dir $(SHIPPED))
+
+$(SHIPPED): Cargo.toml Cargo.lock gateway.toml deploy/package/binary $(TRAINING) $(shell find src -type f) | build-tools load-tools
+	deploy/package/binary $@
 
 # Most tests wait on other processes, so more of them run at once than there are cores.
 test: test-tools
@@ -25,9 +43,9 @@ test: test-tools
 lint: test-tools
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
-	ruff check --quiet --no-cache --line-length 120 benches tests
-	ruff format --quiet --no-cache --line-length 120 --check benches tests
-	mypy --strict --cache-dir target/mypy benches
+	ruff check --quiet --no-cache --line-length 120 benches examples tests
+	ruff format --quiet --no-cache --line-length 120 --check benches examples tests
+	mypy --strict --cache-dir target/mypy benches examples
 	$(NODE_MODULES)/.bin/eslint --config tests/peers/eslint.config.js src tests
 	$(NODE_MODULES)/.bin/tsc --project tests/peers
 	diff target/types/api/web/client/client.d.ts src/api/web/client/client.d.ts
@@ -45,10 +63,10 @@ target/tokenward-$(FORMAT_1): | build-tools
 	cp target/debug/tokenward $@
 
 # docs/performance.md has its results. CASES picks some of them.
-bench: build-tools
-	@.ci/need wrk haproxy nginx:nginx-light redis-server openssl python3 taskset:util-linux
-	cargo build --locked --profile dist --bins --examples
-	PATH="$$PATH:/usr/sbin" python3 -B benches/run.py $(CASES)
+bench: $(SHIPPED) $(PROXIES)/.installed | load-tools
+	@.ci/need haproxy
+	cargo build --locked --release --examples
+	PATH="$$PATH:/usr/sbin" python3 -B benches/run.py $(SHIPPED) $(CASES)
 
 # The long fault run. The sizes are for each of its four set-ups. docs/guarantees.md has results.
 chaos: export CHAOS_OPERATIONS ?= 250000
@@ -71,6 +89,9 @@ fuzz: build-tools
 # Pingora's zlib-ng is built with cmake.
 build-tools:
 	@.ci/need cc:gcc c++:g++ /usr/include/stdio.h:libc6-dev cmake
+
+load-tools:
+	@.ci/need wrk h2load:nghttp2-client nginx:nginx-light redis-server openssl python3 taskset:util-linux
 
 test-tools: build-tools $(NODE_MODULES)/.installed $(PROXIES)/.installed $(STORES)/.installed
 	@.ci/need redis-server nginx:nginx-light chromium prometheus openssl curl git '/usr/lib/*/libnss_wrapper.so:libnss-wrapper' \

@@ -1,9 +1,12 @@
 """Medians and spread as Markdown, and the chart."""
 
+import os
 import statistics
 from collections import defaultdict
 
-from rig import Figures
+from server import Figures
+
+ROUNDS = int(os.environ.get("BENCH_ROUNDS", "7"))
 
 
 class Rounds:

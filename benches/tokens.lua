@@ -1,12 +1,10 @@
 -- wrk sends each session's token in turn, and prints its figures as JSON.
--- The arguments: a file of tokens, and the size of a body to POST or 0.
+-- The arguments: a file of tokens, and the text of a request in which {token} stands for one.
 local requests, index = {}, 0
 
 function init(arguments)
-  local body = arguments[2] ~= "0" and string.rep("x", tonumber(arguments[2])) or nil
   for line in io.lines(arguments[1]) do
-    local headers = { Host = "bench", Authorization = "Bearer " .. line:match("%S+") }
-    requests[#requests + 1] = wrk.format(body and "POST" or "GET", "/", headers, body)
+    requests[#requests + 1] = (arguments[2]:gsub("{token}", line:match("%S+")))
   end
 end
 
