@@ -290,7 +290,7 @@ impl Config {
             if !hidden.is_empty() {
                 checker.warnings.push(at.key("path").problem(
                     format!(
-                        "the gateway answers these reserved paths itself, so their requests never reach the route: {}",
+                        "the gateway answers these reserved paths itself, which hides the route: {}",
                         hidden.join(", ")
                     ),
                     "if the app has such an endpoint, give it a route with `observe`, or change server.auth_prefix",

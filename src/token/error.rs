@@ -21,7 +21,7 @@ pub enum TokenError {
     NotTime(&'static str),
     #[error("the claim `{0}` looks like milliseconds, but token timestamps must be in seconds")]
     Milliseconds(&'static str),
-    #[error("the claim `{0}` is in the future; check the issuer's clock or tokens.leeway")]
+    #[error("the claim `{0}` lies in the future; check the issuer's clock or tokens.leeway")]
     Future(&'static str),
     #[error("the claim `{0}` does not have the configured value")]
     Mismatch(&'static str),

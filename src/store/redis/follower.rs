@@ -5,9 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use futures_util::StreamExt;
-use futures_util::future::try_join_all;
-use futures_util::stream::FuturesUnordered;
+use futures_util::future::join_all;
 use parking_lot::Mutex;
 use redis::{PushInfo, PushKind, Value};
 use tokio::sync::{Notify, watch};
@@ -19,7 +17,7 @@ use super::link::NodeLink;
 use super::older_nodes::OlderNodes;
 use super::routes::Routes;
 use super::topology::{Address, Primary, SLOTS, holds, parse_nodes, slot_of};
-use super::writer::{WRITERS, Writer};
+use super::writer::{MORE_WRITERS, Writer};
 use crate::config::{self, RedisMode};
 use crate::store::cache::Cache;
 use crate::store::error::StoreError;
@@ -75,11 +73,11 @@ impl Follower {
             may_have_older_nodes: Arc::default(),
         };
         self.check_role(&link).await?;
-        let mut writers = Vec::new();
+        let mut writer = None;
         if config.wait_for_replicas > 0 {
-            let connections = try_join_all((0..WRITERS).map(|_| dialer.data_node(&self.address, None))).await?;
-            let (team, writes) = Writer::team(connections, config.wait_for_replicas, config.timeout.duration() / 2);
-            (writers, link.writes) = (team, Some(writes));
+            let dialed = dialer.data_node(&self.address, None).await?;
+            let (first, writes) = Writer::new(dialed, config.wait_for_replicas, config.timeout.duration() / 2);
+            (writer, link.writes) = (Some(first), Some(writes));
         }
         let is_tracked = cache.is_some() && self.track(&link).await?;
         let mut older_nodes = OlderNodes::new(is_tracked);
@@ -96,11 +94,21 @@ impl Follower {
         }
         tracing::info!(address = %self.address, "connected to Redis");
 
-        let mut writing: FuturesUnordered<_> = writers.into_iter().map(Writer::run).collect();
+        // A Redis that has no room for them is only slower.
+        let more_connections = async {
+            let dialed = join_all((0..MORE_WRITERS).map(|_| dialer.data_node(&self.address, None))).await;
+            dialed.into_iter().filter_map(Result::ok).collect()
+        };
+        let write = async {
+            match writer {
+                Some(writer) => writer.run(more_connections).await,
+                None => std::future::pending().await,
+            }
+        };
         tokio::select! {
             () = closed.notified() => Err(StoreError::Unavailable("Redis closed the connection".to_owned())),
             failure = self.beat(&link, is_tracked) => failure,
-            Some(failure) = writing.next() => failure,
+            failure = write => failure,
             failure = self.watch_server(&link, older_nodes), if cache.is_some() => failure,
         }
     }

@@ -1,18 +1,23 @@
 //! Writes that wait for replicas. WAIT stalls everything behind it and counts only its own connection's writes, so
 //! they have connections of their own. All that arrive while those are busy share the next WAIT.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use redis::{Cmd, Value};
-use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio::sync::{Mutex, Notify, mpsc, oneshot};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::dialer::Dialed;
 use crate::store::error::StoreError;
 
-/// With only one, nearly every write would sit out another's round trip to the replica before its own began.
-pub const WRITERS: usize = 4;
+/// Under load, nearly every write on a lone connection would sit out another's round trip to the replica first.
+pub const MORE_WRITERS: usize = 3;
+/// A batch of this size calls for them.
+const CROWD: usize = 4;
 const MAX_BATCH: usize = 1024;
 /// Redis or a NAT would close an idle connection.
 const KEEP_OPEN: Duration = Duration::from_millis(500);
@@ -52,38 +57,62 @@ impl Writes {
     }
 }
 
+/// All writers of one primary take from it.
+struct Queue {
+    jobs: Mutex<mpsc::Receiver<Job>>,
+    is_crowded: Notify,
+}
+
 pub struct Writer {
     dialed: Dialed,
-    jobs: Arc<Mutex<mpsc::Receiver<Job>>>,
+    queue: Arc<Queue>,
     replicas: u8,
     waiters: Vec<Waiter>,
     has_warned: bool,
 }
 
 impl Writer {
-    /// One for each connection. They take their writes from one queue.
-    pub fn team(connections: Vec<Dialed>, replicas: u8, patience: Duration) -> (Vec<Self>, Writes) {
+    pub fn new(dialed: Dialed, replicas: u8, patience: Duration) -> (Self, Writes) {
         let (sender, jobs) = mpsc::channel(MAX_BATCH);
-        let jobs = Arc::new(Mutex::new(jobs));
-        let writer = |dialed| Self { dialed, jobs: jobs.clone(), replicas, waiters: Vec::new(), has_warned: false };
-        (connections.into_iter().map(writer).collect(), Writes { jobs: sender, patience })
+        let queue = Arc::new(Queue { jobs: Mutex::new(jobs), is_crowded: Notify::new() });
+        (Self::on(dialed, queue, replicas), Writes { jobs: sender, patience })
     }
 
-    /// Runs until the connection fails.
-    pub async fn run(mut self) -> Result<std::convert::Infallible, StoreError> {
+    fn on(dialed: Dialed, queue: Arc<Queue>, replicas: u8) -> Self {
+        Self { dialed, queue, replicas, waiters: Vec::new(), has_warned: false }
+    }
+
+    /// Runs until a connection fails. More writers join, on `more_connections`, once writes have queued up.
+    pub async fn run(self, more_connections: impl Future<Output = Vec<Dialed>>) -> Result<Infallible, StoreError> {
+        let (queue, replicas) = (self.queue.clone(), self.replicas);
+        let others = async {
+            queue.is_crowded.notified().await;
+            let writers = more_connections.await.into_iter().map(|dialed| Self::on(dialed, queue.clone(), replicas));
+            writers.map(Self::take_writes).collect::<FuturesUnordered<_>>().next().await
+        };
+        tokio::select! {
+            failure = self.take_writes() => failure,
+            Some(failure) = others => failure,
+        }
+    }
+
+    async fn take_writes(mut self) -> Result<Infallible, StoreError> {
         loop {
             let mut batch = Vec::new();
             if self.waiters.is_empty() {
-                let receive = async { self.jobs.lock().await.recv_many(&mut batch, MAX_BATCH).await };
+                let receive = async { self.queue.jobs.lock().await.recv_many(&mut batch, MAX_BATCH).await };
                 match timeout(KEEP_OPEN, receive).await {
                     Ok(0) => return Err(StoreError::Unavailable("the connection to Redis was closed".to_owned())),
                     Ok(_) => {}
                     Err(_) => self.keep_open().await?,
                 }
-            } else if let Ok(mut jobs) = self.jobs.try_lock() {
+            } else if let Ok(mut jobs) = self.queue.jobs.try_lock() {
                 batch.extend(std::iter::from_fn(|| jobs.try_recv().ok()).take(MAX_BATCH));
             }
             batch.retain(|job| !job.answer.is_closed());
+            if batch.len() >= CROWD {
+                self.queue.is_crowded.notify_one();
+            }
             self.write(batch).await?;
             self.wait().await?;
         }

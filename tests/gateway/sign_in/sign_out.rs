@@ -66,7 +66,7 @@ async fn another_site_a_prefetch_or_an_outage_signs_nobody_out() {
     jar.send(call("HEAD")).await.ok();
     jar.send(call("GET").header("referer", "https://other.test/")).await.page(200, "<form method=\"post\"");
     call("POST").header("sec-fetch-site", "cross-site").await.page(200, "<form method=\"post\"");
-    jar.send(call("POST").header("sec-fetch-site", "cross-site")).await.page(403, "Another site");
+    jar.send(call("POST").header("sec-fetch-site", "cross-site")).await.page(403, "comes from another site");
     portal.site.redis().ask::<()>("CONFIG SET min-replicas-to-write 1");
     jar.send(call("GET").header("referer", &portal.url("/inbox"))).await.page(503, "Try again in a moment");
     portal.site.redis().ask::<()>("CONFIG SET min-replicas-to-write 0");
