@@ -15,7 +15,7 @@ FORMAT_1 := cfb39ec
 # The demo. It needs no speed, and an unoptimised build is ready much sooner.
 run: build-tools
 	@.ci/need curl
-	@test -e target/debug/tokenward || echo "The first build takes about 5 minutes on two cores."
+	@test -e target/debug/tokenward || echo "The first build takes about 7 minutes on two cores."
 	cargo build --locked
 	target/debug/tokenward demo
 

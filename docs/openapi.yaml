@@ -296,7 +296,7 @@ paths:
       security: *operator
       responses: *sessions
     delete:
-      summary: End all of a user's sessions and foreign tokens
+      summary: End all of a user's sessions and external tokens
       security: *operator
       responses:
         "200":
@@ -458,7 +458,7 @@ components:
         accepted: { type: boolean }
         reason: { type: [string, "null"] }
         description: { type: string }
-        genuine: { type: boolean, description: Whether a key or the auth center vouches for the claims }
+        genuine: { type: boolean, description: Whether a key or the auth center has verified the token }
         signature: { enum: [good, bad, unknown] }
         advice:
           description: Why the token is refused, and the lines of config that would admit it
