@@ -1,8 +1,9 @@
 //! The fault run: devices work against three gateways and their Redis while things break.
 //!
 //! `make chaos` runs each set-up long, through `CHAOS_OPERATIONS`, `CHAOS_FAULTS`, `CHAOS_USERS` and `CHAOS_SEED`.
-//! The seed fixes the choices, not the timing.
+//! The seed fixes the choices, not the timing. `CHAOS_ONLY` lists the faults to repeat, such as `LinkCut,DataLost`.
 
+mod account;
 mod checker;
 mod checker_tests;
 mod device;
@@ -27,6 +28,8 @@ use setup::{Fault, Setup};
 
 use crate::harness::eventually;
 
+const MAX_ACCOUNTS: usize = 12;
+
 /// SplitMix64.
 pub struct Dice(u64);
 
@@ -45,6 +48,10 @@ impl Dice {
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(format!("CHAOS_{name}")).map_or(default, |value| value.parse().unwrap())
+}
+
+fn is_chosen(fault: Fault) -> bool {
+    std::env::var("CHAOS_ONLY").map_or(true, |names| names.split(',').any(|name| name == format!("{fault:?}")))
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -87,14 +94,13 @@ async fn run(setup: Setup) {
     });
     let devices: Vec<_> = devices.collect();
 
-    let (mut dice, mut done, mut in_turn) = (Dice(seed), Vec::new(), round.iter().chain(more).cycle());
-    let mut timeline = Vec::new();
+    let (mut dice, mut done) = (Dice(seed), Vec::new());
+    let mut in_turn = round.iter().chain(more).filter(|fault| is_chosen(**fault)).cycle();
     let answered = || history.lock().operations.iter().filter(|operation| operation.is_answered()).count();
     while done.len() < faults || answered() < operations {
         assert!(done.len() < 10 * faults, "the fleet has stopped answering");
         dice.pause(1200, 2000).await;
-        let fault = *in_turn.next().unwrap();
-        timeline.push((history::clock(), fault));
+        let fault = *in_turn.next().expect("CHAOS_ONLY names no fault of this set-up");
         fleet.inflict(fault, &mut dice).await;
         done.push(fault);
     }
@@ -105,8 +111,12 @@ async fn run(setup: Setup) {
     join_all(devices).await.into_iter().for_each(Result::unwrap);
 
     let (answered, history) = (answered(), history.lock());
-    let (findings, mut tally) = (history.check(), BTreeMap::<Fault, usize>::new());
+    let (mut findings, mut tally) = (history.check(), BTreeMap::<Fault, usize>::new());
     done.iter().for_each(|fault| *tally.entry(*fault).or_default() += 1);
+    let logs = fleet.logs();
+    for (what, operation) in findings.open_cases.drain(..).take(MAX_ACCOUNTS) {
+        println!("{what}: {operation:?}\n{}", account::account(&history, &logs, &operation));
+    }
     println!(
         "{setup:?}, seed {seed}: {answered} operations answered, {} more were a 503 or cut off\nby kind: {:?}\n\
         {} faults: {tally:?}\n{} sessions withdrawn by the app\n{} failovers lost {} acknowledged logins and logouts\n{findings:#?}",
@@ -117,7 +127,7 @@ async fn run(setup: Setup) {
         history.failovers.len(),
         history.lost_writes(),
     );
-    assert_eq!(findings.unexplained, Violations::default(), "{:.0?}", timeline);
+    assert_eq!(findings.unexplained, Violations::default());
     assert!(history.failovers.len() >= done.iter().filter(|fault| setup.fails_over(**fault)).count());
     assert!(setup != Setup::Confirmed || history.lost_writes() == 0, "a confirmed write was lost");
 }

@@ -19,6 +19,8 @@ pub struct Findings {
     pub lost_readoptions: Violations,
     pub stranded_gateway: Violations,
     pub data_loss: Violations,
+    /// The unexplained answers themselves, each with what is wrong about it.
+    pub open_cases: Vec<(&'static str, Operation)>,
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -38,14 +40,14 @@ enum Cause {
 }
 
 impl Findings {
-    fn under(&mut self, cause: Option<Cause>, what: &str, operation: &Operation) -> &mut Violations {
+    fn under(&mut self, cause: Option<Cause>, what: &'static str, operation: &Operation) -> &mut Violations {
         match cause {
             Some(Cause::LostWrite) => &mut self.lost_writes,
             Some(Cause::LostReadoption) => &mut self.lost_readoptions,
             Some(Cause::StrandedGateway) => &mut self.stranded_gateway,
             Some(Cause::DataLoss) => &mut self.data_loss,
             None => {
-                println!("{what}: {operation:?}");
+                self.open_cases.push((what, operation.clone()));
                 &mut self.unexplained
             }
         }

@@ -17,6 +17,8 @@ pub struct Fleet {
     site: Site,
     servers: Servers,
     nodes: Vec<Node>,
+    /// The logs of gateways that were killed, each with the number of its node.
+    old_logs: Vec<(usize, String)>,
     history: Arc<Mutex<History>>,
 }
 
@@ -58,7 +60,11 @@ impl Fleet {
             ports.push((public, admin));
         }
         servers.until_whole().await;
-        Self { ports, site, servers, nodes, history }
+        Self { ports, site, servers, nodes, old_logs: Vec::new(), history }
+    }
+
+    pub fn logs(&self) -> Vec<(usize, String)> {
+        self.old_logs.iter().cloned().chain(self.nodes.iter().map(|node| node.gateway.log()).enumerate()).collect()
     }
 
     /// The dice pick the victim and the duration.
@@ -67,10 +73,12 @@ impl Fleet {
         let (primary, any_primary) = (primaries[0], primaries[dice.below(primaries.len() as u64) as usize]);
         let (victim, replica) = (dice.below(3) as usize, self.servers.partner_of(primary));
         let node = &mut self.nodes[victim];
+        self.history.lock().faults.push((start, fault));
         match fault {
             Fault::GatewayKilled => {
                 node.gateway.kill();
                 dice.pause(100, 800).await;
+                self.old_logs.push((victim, node.gateway.log()));
                 node.gateway = self.site.start(&node.config).await;
             }
             Fault::LinkCut | Fault::LinkSilent => {

@@ -2,18 +2,28 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::LazyLock;
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use super::device::SCHEMES;
+use super::setup::Fault;
+
+#[allow(clippy::disallowed_methods)]
+static START: LazyLock<(Instant, SystemTime)> = LazyLock::new(|| (Instant::now(), SystemTime::now()));
 
 pub fn clock() -> f64 {
-    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-    START.elapsed().as_secs_f64() * 1000.0
+    START.0.elapsed().as_secs_f64() * 1000.0
+}
+
+/// For the time of a log line.
+pub fn clock_at(time: SystemTime) -> f64 {
+    time.duration_since(START.1).unwrap_or_default().as_secs_f64() * 1000.0
 }
 
 #[derive(Default)]
 pub struct History {
     pub operations: Vec<Operation>,
+    /// Each with its start.
+    pub faults: Vec<(f64, Fault)>,
     pub failovers: Vec<Failover>,
     pub losses: Vec<Loss>,
     pub strandings: Vec<Stranding>,
