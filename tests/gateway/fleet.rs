@@ -7,13 +7,6 @@ use crate::harness::*;
 
 const DUAL: &str = "policies.default = { scheme = 'dual', max_refreshes_per_minute = 999 }\nstore = { timeout = '2s', max_staleness = '1h' }";
 
-/// Through an outage a call may be a 503, and nothing else but its right answer.
-async fn past_outage(call: impl Fn() -> Call) -> Reply {
-    let mut reply = None;
-    eventually("the outage ends", async || reply.insert(call().await).status != 503).await;
-    reply.unwrap()
-}
-
 /// With an hour of staleness allowed, only the feed can carry each logout from `a` to `b`.
 async fn logouts_travel(a: &Gateway, b: &Gateway, users: &[&str]) {
     for user in users {

@@ -46,6 +46,13 @@ pub fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) -> impl Futu
     }
 }
 
+/// Through an outage a call may be a 503, and nothing else but its right answer.
+pub async fn past_outage(call: impl Fn() -> Call) -> Reply {
+    let mut reply = None;
+    eventually("the outage ends", async || reply.insert(call().await).status != 503).await;
+    reply.unwrap()
+}
+
 /// Runs an `async fn(Store)` once on SQLite and once on Redis.
 macro_rules! on_both_stores {
     ($($name:ident),+ $(,)?) => {$(

@@ -44,6 +44,7 @@ mod revocation;
 mod route_settings;
 mod routing;
 mod schemes;
+mod sentinels;
 mod shapes;
 mod sign_in;
 mod sliding;

@@ -158,29 +158,6 @@ async fn a_primary_that_has_lost_its_cluster_vouches_for_nobody() {
 }
 
 #[tokio::test]
-async fn the_sentinel_with_the_newest_epoch_is_believed() {
-    let (site, old) = (Site::new().await, Redis::start("").await);
-    let new = Redis::start(&format!("replicaof 127.0.0.1 {}", old.port)).await;
-    new.until_in_sync().await;
-    // The first never meets the second, as across a partition, and goes on naming the old primary.
-    let watch = |more: &str, port: u16| format!("sentinel monitor main 127.0.0.1 {port} 2\n{more}");
-    old.ask::<()>("ACL SETUSER deaf on >deaf +ping");
-    let stale = Redis::start(&watch("sentinel auth-user main deaf\nsentinel auth-pass main deaf", old.port)).await;
-    let port = free_port();
-    let urls = [stale.url(), format!("redis://127.0.0.1:{port}")];
-    let a = site.start(&format!("store = {{ mode = 'sentinel', master_name = 'main', urls = {urls:?} }}")).await;
-    let token = a.session("ann").await.access;
-    a.api(&token).await.ok();
-    eventually("the replica has it", async || new.ask::<bool>("EXISTS tokenward:user:{ann}")).await;
-
-    new.ask::<()>("REPLICAOF NO ONE");
-    let _current = Redis::start_on(port, Server::Redis, &watch("sentinel config-epoch main 1", new.port)).await;
-    site.start(&at(&new)).await.logout(&token).await.is(204);
-    eventually("the new primary is followed", async || a.api(&token).await.status == 401).await;
-    assert_eq!(stale.ask::<(String, u16)>("SENTINEL GET-MASTER-ADDR-BY-NAME main").1, old.port);
-}
-
-#[tokio::test]
 async fn a_cluster_needs_its_mode_only_if_it_has_several_shards() {
     let (site, cluster) = (Site::new().await, Cluster::start().await);
     for node in &cluster.nodes {

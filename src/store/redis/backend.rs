@@ -70,6 +70,7 @@ impl Redis {
         let shared = Arc::new(Shared {
             config: config.clone(),
             dialer: Arc::new(Dialer::new(config)?),
+            assurances: Arc::default(),
             cache,
             routes: watch::Sender::new(Routes::default()),
             evictions: Default::default(),

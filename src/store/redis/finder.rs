@@ -1,6 +1,5 @@
 //! Asks every sentinel, or every seed and primary of a cluster, since any one of them may be cut off and out of date.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +9,9 @@ use futures_util::stream::FuturesUnordered;
 use redis::aio::MultiplexedConnection;
 use tokio::time::{Instant, sleep, timeout_at};
 
+use super::assurance::Assurances;
 use super::dialer::Dialer;
+use super::sentinel;
 use super::topology::{Address, Claim, Primary, Topology, believe_newest, parse_nodes};
 use crate::config::{self, RedisMode};
 use crate::store::error::StoreError;
@@ -34,6 +35,7 @@ struct Source {
 
 pub struct Finder {
     dialer: Arc<Dialer>,
+    assurances: Arc<Assurances>,
     mode: RedisMode,
     master_name: String,
     sources: Vec<Source>,
@@ -42,9 +44,17 @@ pub struct Finder {
 }
 
 impl Finder {
-    pub fn new(config: &config::Store, dialer: Arc<Dialer>) -> Self {
+    pub fn new(config: &config::Store, dialer: Arc<Dialer>, assurances: Arc<Assurances>) -> Self {
         let (mode, master_name) = (config.mode, config.master_name.clone().unwrap_or_default());
-        Self { dialer, mode, master_name, sources: Vec::new(), questions: FuturesUnordered::new(), known: Vec::new() }
+        Self {
+            dialer,
+            assurances,
+            mode,
+            master_name,
+            sources: Vec::new(),
+            questions: FuturesUnordered::new(),
+            known: Vec::new(),
+        }
     }
 
     /// Completes when the topology has changed. It fails only while none is known: silent sentinels are no reason to
@@ -126,10 +136,11 @@ impl Finder {
 
     fn ask_after(&mut self, pause: Duration, address: Address, connection: Option<MultiplexedConnection>) {
         let (dialer, mode, name) = (self.dialer.clone(), self.mode, self.master_name.clone());
+        let assurances = self.assurances.clone();
         self.questions.push(Box::pin(async move {
             sleep(pause).await;
             let answer = match mode {
-                RedisMode::Sentinel => ask_sentinel(&dialer, &address, connection, &name).await,
+                RedisMode::Sentinel => ask_sentinel(&dialer, &address, connection, &name, &assurances).await,
                 _ => ask_cluster_node(&dialer, &address, connection).await,
             };
             (address, answer)
@@ -137,24 +148,20 @@ impl Finder {
     }
 }
 
-async fn ask_sentinel(dialer: &Dialer, address: &Address, open: Option<MultiplexedConnection>, name: &str) -> Answer {
+async fn ask_sentinel(
+    dialer: &Dialer,
+    address: &Address,
+    open: Option<MultiplexedConnection>,
+    name: &str,
+    assurances: &Assurances,
+) -> Answer {
     let mut connection = match open {
         Some(connection) => connection,
         None => dialer.sentinel(address).await?,
     };
-    // In a failover MASTER has the new epoch beside the old address, so the address comes from a later question.
-    let state = redis::cmd("SENTINEL").arg("MASTER").arg(name).query_async(&mut connection).await;
-    let state: HashMap<String, String> = match state {
-        Err(error) if error.code().is_none() => return Err(error.into()),
-        state => state.unwrap_or_default(),
-    };
-    let epoch = state.get("config-epoch").and_then(|epoch| epoch.parse().ok()).unwrap_or(0);
-    let named: Option<(String, u16)> =
-        redis::cmd("SENTINEL").arg("GET-MASTER-ADDR-BY-NAME").arg(name).query_async(&mut connection).await?;
-    let unknown = || StoreError::Unavailable("the sentinel does not know store.master_name".to_owned());
-    let (host, port) = named.ok_or_else(unknown)?;
-    let primary = Primary::of_everything(Address { host, port, hostname: None });
-    Ok((connection, vec![Claim { id: primary.address.to_string(), epoch, primary, exporting: Vec::new() }]))
+    let (claim, assurance) = sentinel::ask(&mut connection, name).await?;
+    assurances.note(address.clone(), assurance);
+    Ok((connection, vec![claim]))
 }
 
 async fn ask_cluster_node(dialer: &Dialer, address: &Address, open: Option<MultiplexedConnection>) -> Answer {

@@ -11,6 +11,7 @@ use redis::{PushInfo, PushKind, Value};
 use tokio::sync::{Notify, watch};
 use tokio::time::sleep;
 
+use super::assurance::Assurances;
 use super::dialer::{Dialer, OnPush};
 use super::evictions::Evictions;
 use super::link::NodeLink;
@@ -31,6 +32,7 @@ const EVICTIONS_PERIOD: Duration = Duration::from_secs(1);
 pub struct Shared {
     pub config: config::Store,
     pub dialer: Arc<Dialer>,
+    pub assurances: Arc<Assurances>,
     /// Without a cache, no changes are followed.
     pub cache: Option<Arc<Cache>>,
     pub routes: watch::Sender<Routes>,
@@ -73,6 +75,7 @@ impl Follower {
             may_have_older_nodes: Arc::default(),
         };
         self.check_role(&link).await?;
+        self.check_not_cut_off(&link).await?;
         let mut writer = None;
         if config.wait_for_replicas > 0 {
             let dialed = dialer.data_node(&self.address, None).await?;
@@ -136,6 +139,16 @@ impl Follower {
         if role.is_replica { Err(demoted()) } else { Ok(()) }
     }
 
+    async fn check_not_cut_off(&self, link: &NodeLink) -> Result<(), StoreError> {
+        let needed = || self.shared.assurances.replicas_needed(&self.address, Instant::now());
+        if needed() > 0 && link.following_replicas().await?.is_some_and(|following| following < needed()) {
+            let cause = "it may have been replaced: a replica has left it, and no sentinel that answers is in touch \
+                         with both it and the other sentinels";
+            return Err(StoreError::Unavailable(cause.to_owned()));
+        }
+        Ok(())
+    }
+
     async fn track(&self, link: &NodeLink) -> Result<bool, StoreError> {
         let Err(cause) = link.track(&self.shared.config.key_prefix).await? else { return Ok(true) };
         if !self.shared.has_announced_fallback.swap(true, Ordering::Relaxed) {
@@ -158,6 +171,7 @@ impl Follower {
             if role.is_replica {
                 return Err(demoted());
             }
+            self.check_not_cut_off(link).await?;
             // A primary that is cut off from its cluster still calls itself one, and refuses only commands with a key.
             let must_read = role.is_in_cluster || !link.is_resp3 || self.shared.config.mode == RedisMode::Cluster;
             if !must_read || self.serves_reads(link, &mut key).await? {

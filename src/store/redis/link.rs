@@ -17,6 +17,9 @@ use crate::store::key::{FLEET, KEYS, USER_PREFIX};
 /// Nodes of format 1 give their connections no name.
 pub const CLIENT_NAME: &str = "tokenward";
 
+/// A replica reports once a second, and INFO counts its lag in whole seconds.
+const MAX_LAG_SECONDS: u64 = 2;
+
 #[derive(Clone)]
 pub struct NodeLink {
     pub address: Arc<Address>,
@@ -47,6 +50,19 @@ impl NodeLink {
             is_replica: field("role").is_some_and(|role| role != "master"),
             is_in_cluster: field("mode").as_deref() == Some("cluster"),
         })
+    }
+
+    /// How many replicas have reported lately, or `None` where the server withholds that. Across a partition, one
+    /// stays listed until `repl-timeout`.
+    pub async fn following_replicas(&self) -> Result<Option<usize>, StoreError> {
+        let info = self.info("replication").await?;
+        let is_following = |line: &String| {
+            let field = |name| line.split(',').find_map(|field| field.strip_prefix(name));
+            let lag = field("lag=").and_then(|lag| lag.parse::<u64>().ok());
+            field("state=") == Some("online") && lag.is_some_and(|lag| lag <= MAX_LAG_SECONDS)
+        };
+        let lines = (0..).map_while(|number: usize| info.get::<String>(&format!("slave{number}")));
+        Ok(info.contains_key(&"connected_slaves").then(|| lines.filter(is_following).count()))
     }
 
     /// Asks for changes to be reported. The inner error says why this server reports none.

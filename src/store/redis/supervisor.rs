@@ -14,7 +14,7 @@ use crate::store::trust::Feed;
 
 /// The followers run on this one task, so none of them acts while the topology is half changed.
 pub async fn supervise(shared: Arc<Shared>) {
-    let finder = Finder::new(&shared.config, shared.dialer.clone());
+    let finder = Finder::new(&shared.config, shared.dialer.clone(), shared.assurances.clone());
     let mut findings = Box::pin(unfold(finder, |mut finder| async move { Some((finder.next().await, finder)) }));
     let mut followed: BTreeMap<Address, (Arc<Feed>, AbortHandle)> = BTreeMap::new();
     let mut followers = FuturesUnordered::new();
