@@ -48,7 +48,13 @@ impl<'a> Change<'a> {
 
     /// Ends the sessions that a revocation of a whole issuer or policy covers. The rules then refuse its tokens too.
     pub fn follow_fleet(&mut self, fleet: &Arc<Fleet>) {
-        self.end_where(Ending::Revoked, |session| fleet.ends(session));
+        self.end_where(Ending::Revoked, |session| fleet.revokes(session));
+        // Such a session was over as it opened. Nobody has ended its login, so the issuer's next token opens another.
+        while let Some(index) = self.record.sessions.iter().position(|session| fleet.may_be_revived(session)) {
+            let session = &mut self.record.sessions[index];
+            session.idles_at = session.opened_at().unwrap_or(session.login_at);
+            self.end(index, Ending::Expired);
+        }
         self.fleet = Some(fleet.clone());
     }
 

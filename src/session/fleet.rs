@@ -101,23 +101,28 @@ impl Fleet {
     /// For a token that its user's record has passed, with the session that holds it there.
     pub fn check(&self, token: &Presented, policy: Option<&Policy>, session: Option<&Session>) -> Result<(), Denial> {
         match session {
-            Some(session) if self.ends(session) => Err(Denial::Ended(Ending::Revoked)),
+            Some(session) if self.revokes(session) => Err(Denial::Ended(Ending::Revoked)),
+            Some(session) if self.may_be_revived(session) => Err(Denial::FromBeforeLoss),
             Some(_) => Ok(()),
             None => self.check_newcomer(token, policy),
         }
     }
 
-    pub(super) fn ends(&self, session: &Session) -> bool {
+    pub(super) fn revokes(&self, session: &Session) -> bool {
         let opened_at = session.opened_at().unwrap_or(session.login_at);
-        let is_revoked = |revocation: &WideRevocation| {
+        self.revocations.iter().any(|revocation| {
             revocation.covers(session.issuer.as_deref(), Some(&session.policy)) && opened_at <= revocation.at
-        };
-        let may_be_revived = |span: &Unguarded| {
+        })
+    }
+
+    /// Whether the session was opened by a token from before a loss of data, while that loss was still unnoticed.
+    pub(super) fn may_be_revived(&self, session: &Session) -> bool {
+        let opened_at = session.opened_at().unwrap_or(session.login_at);
+        self.unguarded.iter().any(|span| {
             let has_older_token =
                 session.newest_adopted_at().is_some_and(|issued_at| issued_at < whole_second(span.from));
             (span.from..=span.to).contains(&opened_at) && has_older_token && !session.is_observed
-        };
-        self.revocations.iter().any(is_revoked) || self.unguarded.iter().any(may_be_revived)
+        })
     }
 
     pub(super) fn check_revocations(&self, token: &Presented, policy: Option<&Policy>) -> Result<(), Denial> {

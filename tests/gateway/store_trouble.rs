@@ -70,6 +70,29 @@ async fn without_tracking_a_node_that_has_yet_to_notice_a_loss_adopts_no_ended_t
 }
 
 #[tokio::test]
+async fn a_token_adopted_while_a_loss_was_unnoticed_is_refused_and_its_login_can_come_back() {
+    let site = Site::on(Store::Redis).await;
+    let gateway = site.start(ADOPTING).await;
+    until_marked(site.redis()).await;
+    let (lost_at, old) = ((now() - 10) * 1000, foreign("ann", json!({ "iat": now() - 60, "sid": "one" })));
+    gateway.api(&old).await.ok();
+    let next_second = now() + 1;
+
+    // As a node writes it that finds out about the loss only now.
+    let stored: String = site.redis().ask("GET tokenward:fleet");
+    let (head, fields) = stored.split_once('{').unwrap();
+    let span = json!([{ "from": lost_at, "to": next_second * 1000 }]);
+    let noticed = format!(r#"{head}{{"lost_at":{lost_at},"unguarded":{span},{fields}"#);
+    site.redis().query::<()>(&["SET", "tokenward:fleet", &noticed]).unwrap();
+    gateway.comes_to_refuse(&old, "session_expired").await;
+
+    until_second(next_second).await;
+    gateway.api(&foreign("ann", json!({ "iat": next_second, "sid": "one" }))).await.ok();
+    gateway.api(&old).await.refused(401, "session_expired");
+    assert_eq!(gateway.metric("sessions_ended_total", &["revoked"]).await, 0.0);
+}
+
+#[tokio::test]
 async fn a_loss_while_the_gateway_was_stopped_is_noticed_and_another_prefix_is_a_first_start() {
     let site = Site::on(Store::Redis).await;
     let gateway = site.start(ADOPTING).await;
