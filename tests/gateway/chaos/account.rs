@@ -25,9 +25,6 @@ fn faults(history: &History) -> Vec<(f64, String)> {
     for failover in &history.failovers {
         lines.push((failover.end, "=== the failover is over".to_owned()));
     }
-    for stranding in &history.strandings {
-        lines.push((stranding.end, format!("=== node {} reaches the majority again", stranding.node)));
-    }
     for loss in &history.losses {
         lines.push((loss.start, format!("=== emptied by {:.0}, noticed by {:.0}", loss.end, loss.noticed)));
     }
@@ -35,11 +32,9 @@ fn faults(history: &History) -> Vec<(f64, String)> {
 }
 
 fn request(operation: &Operation) -> String {
-    let Operation { node, kind, session, outcome, end, rotation, named_session, .. } = operation;
+    let Operation { node, kind, session, outcome, end, rotation, .. } = operation;
     let rotation = rotation.as_ref().map(|(parent, child)| format!(", {parent} -> {child}")).unwrap_or_default();
-    let named = named_session.as_ref().filter(|named| *named != session);
-    let named = named.map(|named| format!(", naming {named}")).unwrap_or_default();
-    format!("node {node}: {kind:?} of {session}: {outcome:?} at {end:.0}{rotation}{named}")
+    format!("node {node}: {kind:?} of {session}: {outcome:?} at {end:.0}{rotation}")
 }
 
 /// A line about the user, or about no user.

@@ -16,8 +16,6 @@ const SECOND: f64 = 1000.0;
 pub struct Findings {
     pub unexplained: Violations,
     pub lost_writes: Violations,
-    pub lost_readoptions: Violations,
-    pub stranded_gateway: Violations,
     pub data_loss: Violations,
     /// The unexplained answers themselves, each with what is wrong about it.
     pub open_cases: Vec<(&'static str, Operation)>,
@@ -34,8 +32,6 @@ pub struct Violations {
 #[derive(Clone, Copy)]
 enum Cause {
     LostWrite,
-    LostReadoption,
-    StrandedGateway,
     DataLoss,
 }
 
@@ -43,8 +39,6 @@ impl Findings {
     fn under(&mut self, cause: Option<Cause>, what: &'static str, operation: &Operation) -> &mut Violations {
         match cause {
             Some(Cause::LostWrite) => &mut self.lost_writes,
-            Some(Cause::LostReadoption) => &mut self.lost_readoptions,
-            Some(Cause::StrandedGateway) => &mut self.stranded_gateway,
             Some(Cause::DataLoss) => &mut self.data_loss,
             None => {
                 self.open_cases.push((what, operation.clone()));
@@ -99,7 +93,7 @@ impl History {
             if used.rotation.as_ref().is_some_and(|(parent, child)| *successors.entry(parent).or_insert(child) != child)
             {
                 // Only an issuer's token can open a second session, with other successors.
-                let cause = self.missed(&[login], used).filter(|_| used.scheme == ADOPTED);
+                let cause = self.all_lost(&[login]).filter(|_| used.scheme == ADOPTED);
                 findings.under(cause, "fork", used).forks += 1;
             }
             match &used.outcome {
@@ -110,20 +104,8 @@ impl History {
                         _ => false,
                     };
                     if !is_right {
-                        let took_it = |loss: &Loss| {
-                            loss.users.contains(used.user()) && login.start <= loss.end && loss.start <= used.end
-                        };
-                        // A node may sign with a lost key for as long as it trusts what it has read.
-                        let took_its_key =
-                            |loss: &Loss| loss.took_keys && login.start <= loss.end + BOUND && loss.start <= used.end;
-                        let is_gone = match reason.as_str() {
-                            "session_expired" => self.losses.iter().any(took_it),
-                            "token_invalid" => self.losses.iter().any(took_its_key),
-                            _ => false,
-                        };
-                        let cause = is_gone.then_some(Cause::DataLoss).or_else(|| self.missed(&[login], used));
-                        let has_lost_session = reason == "session_expired" && self.names_lost_readoption(used);
-                        let cause = cause.or(has_lost_session.then_some(Cause::LostReadoption));
+                        let is_by_loss = self.losses.iter().any(|loss| loss.explains(reason, login, used, operations));
+                        let cause = is_by_loss.then_some(Cause::DataLoss).or_else(|| self.all_lost(&[login]));
                         findings.under(cause, "false logout", used).false_logouts += 1;
                     }
                 }
@@ -143,14 +125,16 @@ impl History {
                     let took_it = |loss: &Loss| {
                         loss.users.contains(used.user()) && login.end < loss.start && used.start > loss.end + BOUND
                     };
-                    if self.losses.iter().any(took_it) {
+                    // An issuer's token needs no session to be logged out, and gains nothing by that.
+                    let needs_session = used.kind != Kind::Logout || used.scheme != ADOPTED;
+                    if needs_session && self.losses.iter().any(took_it) {
                         findings.under(None, "accepted after a loss of data", used).late_acceptances += 1;
                     } else if withdrawal.is_some_and(|withdrawal| used.start > withdrawal.end + RECHECK_BOUND) {
                         findings.under(None, "accepted after a withdrawal", used).late_acceptances += 1;
                     } else if !revoking.is_empty() {
-                        findings.under(self.missed(&revoking, used), "late acceptance", used).late_acceptances += 1;
+                        findings.under(self.all_lost(&revoking), "late acceptance", used).late_acceptances += 1;
                     } else if !replacing.is_empty() {
-                        let cause = self.missed(&replacing, used).or(self.is_lost(login).then_some(Cause::LostWrite));
+                        let cause = self.all_lost(&replacing).or(self.all_lost(&[login]));
                         findings.under(cause, "two sessions in one place", used).device_limits_exceeded += 1;
                     }
                 }
@@ -163,50 +147,50 @@ impl History {
     fn check_login(&self, login: &Operation, rivals: &[&Operation], findings: &mut Findings) {
         let Outcome::Refused(reason) = &login.outcome else { return };
         let is_overtaken = rivals.iter().any(|rival| rival.end >= login.start && rival.start <= login.end);
-        let is_as_old = |loss: &Loss| loss.start <= login.end && login.start <= loss.noticed + SECOND;
-        let cause = match (login.scheme, reason.as_str()) {
-            (ADOPTED, "session_replaced") if is_overtaken => return,
-            (ADOPTED, "session_expired") if self.losses.iter().any(is_as_old) => Some(Cause::DataLoss),
-            _ => None,
-        };
+        if login.scheme == ADOPTED && reason == "session_replaced" && is_overtaken {
+            return;
+        }
+        let cause = self.losses.iter().any(|loss| loss.refused(login)).then_some(Cause::DataLoss);
         findings.under(cause, "refused login", login).false_logouts += 1;
     }
 
-    /// Why the gateway that answered `used` could know of none of these writes.
-    fn missed(&self, writes: &[&Operation], used: &Operation) -> Option<Cause> {
-        let is_out_of_reach = |write: &Operation| {
-            self.strandings.iter().any(|stranding| {
-                (used.node == stranding.node && write.node != stranding.node)
-                    && (write.end >= stranding.start && used.start <= stranding.end + BOUND)
-            })
-        };
-        if writes.iter().all(|write| self.is_lost(write)) {
-            return Some(Cause::LostWrite);
-        }
-        writes.iter().all(|write| self.is_lost(write) || is_out_of_reach(write)).then_some(Cause::StrandedGateway)
-    }
-
-    /// A replaced primary adopted the login's token a second time, and the device took up a successor of that session.
-    /// Like any lost write, the session must date from a failover and be missing from the new primary.
-    fn names_lost_readoption(&self, used: &Operation) -> bool {
-        let Some((id, again)) = used.named_session.as_ref().and_then(|id| self.readopted.get_key_value(id)) else {
-            return false;
-        };
-        let mut during =
-            self.failovers.iter().filter(|failover| (failover.start..=failover.end).contains(&again.seen_at));
-        during.any(|failover| !failover.known.contains(id))
+    fn all_lost(&self, writes: &[&Operation]) -> Option<Cause> {
+        writes.iter().all(|write| self.is_lost(write)).then_some(Cause::LostWrite)
     }
 
     /// Acknowledged during a failover, and missing from the new primary afterwards. Being near one excuses nothing.
     fn is_lost(&self, write: &Operation) -> bool {
         let mut during = self.failovers.iter().filter(|failover| (failover.start..=failover.end).contains(&write.end));
-        let is_its_session =
-            |id: &String| *self.readopted.get(id).map_or(id, |again| &again.first_session) == write.session;
+        let is_its_session = |id: &String| *self.readopted.get(id).unwrap_or(id) == write.session;
         write.outcome == Outcome::Accepted
             && during.any(|failover| match write.kind {
                 Kind::Login => !failover.known.contains(&write.session),
                 Kind::Logout => !failover.logged_out.iter().any(is_its_session),
                 _ => false,
             })
+    }
+}
+
+impl Loss {
+    /// Whether this is why `used`, of the session that `login` opened, was refused.
+    fn explains(&self, reason: &str, login: &Operation, used: &Operation, in_place: &[&Operation]) -> bool {
+        let took_session = self.users.contains(used.user()) && login.start <= self.end;
+        // An adoption can replace a session, and then be lost before its own request is answered.
+        let is_lost_rival = |rival: &&Operation| {
+            rival.kind == Kind::Login && self.refused(rival) && rival.end >= login.start && rival.start <= used.end
+        };
+        match reason {
+            "session_expired" => took_session && self.start <= used.end,
+            "session_replaced" => took_session && in_place.iter().any(is_lost_rival),
+            // A node may sign with a lost key for as long as it trusts what it has read.
+            "token_invalid" => self.took_keys && login.start <= self.end + BOUND && self.start <= used.end,
+            _ => false,
+        }
+    }
+
+    /// Whether the login brought an issuer's token that was refused for being as old as this loss.
+    fn refused(&self, login: &Operation) -> bool {
+        let is_as_old = self.start <= login.end && login.start <= self.noticed + SECOND;
+        is_as_old && login.scheme == ADOPTED && login.outcome == Outcome::Refused("session_expired".to_owned())
     }
 }

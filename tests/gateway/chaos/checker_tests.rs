@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::checker::Violations;
-use super::history::{Failover, History, Kind, Loss, Operation, Outcome, Readoption, Stranding};
+use super::history::{Failover, History, Kind, Loss, Operation, Outcome};
 
 /// Each line is a kind, a session, a node, a start, and `ok`, `?` or a reason. An operation takes 10 ms.
 fn history(lines: &[(Kind, &str, usize, u32, &str)]) -> History {
@@ -21,7 +21,6 @@ fn history(lines: &[(Kind, &str, usize, u32, &str)]) -> History {
             reason => Outcome::Refused(reason.to_owned()),
         },
         rotation: None,
-        named_session: None,
     });
     History { operations: operations.collect(), ..History::default() }
 }
@@ -125,6 +124,40 @@ fn a_loss_of_data_explains_only_the_logouts_of_the_sessions_that_it_took() {
     cases.into_iter().for_each(|(lines, user)| assert_eq!(counts(&with_loss(lines, user)), [1, 0, 0, 0], "{lines:?}"));
 }
 
+/// As `with_loss`, where every session comes from an issuer's token.
+fn adopted_with_loss(lines: &[Line], user: &str) -> History {
+    let mut history = with_loss(lines, user);
+    history.operations.iter_mut().for_each(|operation| operation.scheme = super::device::ADOPTED);
+    history
+}
+
+#[test]
+fn a_loss_of_data_explains_a_replacement_only_by_an_adoption_that_it_took() {
+    let (rival, replaced) =
+        ((Kind::Login, "", 0, 995, "session_expired"), (Kind::Call, "a", 1, 990, "session_replaced"));
+    let explained = adopted_with_loss(&[LOGIN, rival, replaced], "ann").check();
+    assert_eq!((total(&explained.unexplained), explained.data_loss.false_logouts), (0, 2));
+    let cases: [(&[Line], _); 4] = [
+        (&[LOGIN, replaced], "ann"),
+        (&[LOGIN, rival, replaced], "bob"),
+        (&[LOGIN, rival, (Kind::Call, "a", 1, 900, "session_replaced")], "ann"),
+        (&[(Kind::Login, "a", 0, 1020, "ok"), rival, (Kind::Call, "a", 1, 1500, "session_replaced")], "ann"),
+    ];
+    for (lines, user) in cases {
+        assert_eq!(counts(&adopted_with_loss(lines, user)), [1, 0, 0, 0], "{lines:?}");
+    }
+}
+
+#[test]
+fn after_a_loss_of_data_an_issuers_token_may_log_out_and_do_nothing_else() {
+    let logout = (Kind::Logout, "a", 0, 2020, "ok");
+    assert_eq!(counts(&adopted_with_loss(&[LOGIN, logout], "ann")), [0; 4]);
+    assert_eq!(counts(&with_loss(&[LOGIN, logout], "ann")), [0, 1, 0, 0]);
+    for kind in [Kind::Call, Kind::Refresh, Kind::Probe] {
+        assert_eq!(counts(&adopted_with_loss(&[LOGIN, (kind, "a", 0, 2020, "ok")], "ann")), [0, 1, 0, 0]);
+    }
+}
+
 #[test]
 fn a_token_may_turn_invalid_only_if_its_key_was_lost() {
     for (took_keys, logged_in_at, wrong) in [(true, 0, 0), (false, 0, 1), (true, 2100, 1)] {
@@ -155,9 +188,7 @@ fn an_issuers_token_may_be_refused_only_for_a_rival_or_around_a_loss() {
         (&[LOGIN, adoption(500, "session_replaced")], 1),
     ];
     for (lines, wrong) in cases {
-        let mut history = with_loss(lines, "bob");
-        history.operations.iter_mut().for_each(|operation| operation.scheme = super::device::ADOPTED);
-        assert_eq!(counts(&history), [wrong, 0, 0, 0], "{lines:?}");
+        assert_eq!(counts(&adopted_with_loss(lines, "bob")), [wrong, 0, 0, 0], "{lines:?}");
     }
     assert_eq!(counts(&with_loss(&[adoption(1500, "session_expired")], "ann")), [1, 0, 0, 0]);
 }
@@ -169,38 +200,4 @@ fn a_session_that_the_app_has_withdrawn_must_end_and_no_sooner() {
     assert_eq!(counts(&history(&in_time)), [0; 4]);
     assert_eq!(counts(&history(&[LOGIN, withdrawal, (Kind::Call, "a", 0, 4200, "ok")])), [0, 1, 0, 0]);
     assert_eq!(counts(&history(&[LOGIN, (Kind::Call, "a", 0, 50, "session_revoked"), withdrawal])), [1, 0, 0, 0]);
-}
-
-#[test]
-fn a_partition_explains_only_what_the_stranded_gateway_could_not_know() {
-    let cases = [
-        (1, 50.0, 3000, true),
-        (2, 50.0, 3000, false),
-        (1, 500.0, 3000, false),
-        (1, 50.0, 6100, false),
-        (0, 50.0, 3000, false),
-    ];
-    for (node, start, at, is_explained) in cases {
-        let lines = [LOGIN, LOGOUT, (Kind::Probe, "a", node.min(1), at, "ok")];
-        let found = History { strandings: vec![Stranding { node, start, end: 5000.0 }], ..history(&lines) }.check();
-        let expected = (usize::from(!is_explained), usize::from(is_explained));
-        assert_eq!(
-            (total(&found.unexplained), found.stranded_gateway.late_acceptances),
-            expected,
-            "{node} {start} {at}"
-        );
-    }
-}
-
-#[test]
-fn a_second_adoption_explains_a_refusal_only_if_a_failover_lost_it() {
-    let cases = [("b", 150.0, "a", 0), ("a", 150.0, "a", 1), ("b", 900.0, "a", 1), ("b", 150.0, "b", 1)];
-    for (named, seen_at, survivor, unexplained) in cases {
-        let mut history = history(&[LOGIN, (Kind::Call, "a", 1, 1000, "session_expired")]);
-        history.operations[1].named_session = Some(named.to_owned());
-        history.readopted.insert("b".to_owned(), Readoption { first_session: "a".to_owned(), seen_at });
-        let known = HashSet::from(["a".to_owned(), survivor.to_owned()]);
-        history.failovers.push(Failover { start: 100.0, end: 200.0, known, ..Failover::default() });
-        assert_eq!(counts(&history), [unexplained, 0, 0, 0], "{named} {seen_at} {survivor}");
-    }
 }

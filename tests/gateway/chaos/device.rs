@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use serde_json::json;
 
 use super::Dice;
-use super::history::{History, Kind, Operation, Outcome, Readoption, clock};
+use super::history::{History, Kind, Operation, Outcome, clock};
 use crate::harness::*;
 
 /// A `sliding` session that the first call with an issuer's token opens.
@@ -143,8 +143,7 @@ impl Line {
 
     fn operation(&self, kind: Kind, session: String, node: usize, start: f64) -> Operation {
         let (place, scheme) = (format!("{} {}", self.user, self.device_type), self.scheme);
-        let (outcome, rotation, named_session) = (Outcome::Accepted, None, None);
-        Operation { kind, scheme, place, session, node, start, end: start, outcome, rotation, named_session }
+        Operation { kind, scheme, place, session, node, start, end: start, outcome: Outcome::Accepted, rotation: None }
     }
 
     async fn call(&self, kind: Kind, node: usize, tokens: &Tokens) -> (Outcome, Option<Reply>) {
@@ -207,24 +206,11 @@ impl Line {
                 _ => {}
             }
             if let Some(other) = session_of(reply).filter(|id| self.scheme == ADOPTED && *id != session) {
-                let readoption = Readoption { first_session: session.clone(), seen_at: end };
-                self.history.lock().readopted.entry(other).or_insert(readoption);
+                self.history.lock().readopted.insert(other, session.clone());
             }
         }
-        let named_session = match (&outcome, kind) {
-            (Outcome::Refused(_), Kind::Call | Kind::Refresh | Kind::Logout) => {
-                let claims = claims_of(request.headers()["authorization"].to_str().unwrap());
-                claims["tokenward"]["s"].as_str().map(str::to_owned)
-            }
-            _ => None,
-        };
-        let operation = Operation {
-            end,
-            outcome: outcome.clone(),
-            rotation,
-            named_session,
-            ..self.operation(kind, session, node, start)
-        };
+        let operation =
+            Operation { end, outcome: outcome.clone(), rotation, ..self.operation(kind, session, node, start) };
         self.history.lock().operations.push(operation);
         (outcome, reply)
     }

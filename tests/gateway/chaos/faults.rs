@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::device::{ADOPTED, RECHECKED, SCHEMES};
-use super::history::{History, Loss, Stranding, clock};
+use super::history::{History, Loss, clock};
 use super::servers::{Servers, until_named};
 use super::setup::{Fault, Setup};
 use super::{Dice, partition};
@@ -142,7 +142,6 @@ impl Fleet {
                 [1 - primary, 3, 4].into_iter().for_each(|link| node.links[link].set(mode));
             }
         };
-        let start = clock();
         set_links_to_majority(Mode::Cut);
         partition::split(group, primary);
         until_named(&group.sentinels[1..], &group.servers[1 - primary]).await;
@@ -150,7 +149,6 @@ impl Fleet {
         dice.pause(2000, 3000).await;
         assert_eq!(group.primary(), primary, "the partition leaks");
         set_links_to_majority(Mode::Open);
-        self.history.lock().strandings.extend(stranded.map(|node| Stranding { node, start, end: clock() }));
         partition::heal(group, primary).await;
     }
 

@@ -26,16 +26,10 @@ pub struct History {
     pub faults: Vec<(f64, Fault)>,
     pub failovers: Vec<Failover>,
     pub losses: Vec<Loss>,
-    pub strandings: Vec<Stranding>,
     /// The sessions for which the app answers a recheck with no.
     pub withdrawn: HashSet<String>,
-    /// A token is adopted again by a primary that lacks its first adoption. By the id of the later session.
-    pub readopted: HashMap<String, Readoption>,
-}
-
-pub struct Readoption {
-    pub first_session: String,
-    pub seen_at: f64,
+    /// A token is adopted again by a primary that lacks its first adoption. From the later session to the first.
+    pub readopted: HashMap<String, String>,
 }
 
 #[derive(Clone, Debug)]
@@ -52,8 +46,6 @@ pub struct Operation {
     pub outcome: Outcome,
     /// A credential and the successor that it was given.
     pub rotation: Option<(String, String)>,
-    /// The session that the presented token itself names, if it is one of the gateway's.
-    pub named_session: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -97,13 +89,6 @@ pub struct Loss {
     pub users: HashSet<String>,
     /// Whether it held the generated signing keys.
     pub took_keys: bool,
-}
-
-/// A gateway reached only the minority of a partition.
-pub struct Stranding {
-    pub node: usize,
-    pub start: f64,
-    pub end: f64,
 }
 
 impl Operation {
