@@ -1,5 +1,7 @@
 //! A Sentinel group whose members disagree, or cannot reach each other.
 
+use futures_util::future::join_all;
+
 use crate::harness::*;
 
 const DOUBT: &str = "it may have been replaced";
@@ -9,8 +11,8 @@ fn store(sentinels: &[Redis]) -> String {
     format!("store = {{ mode = 'sentinel', master_name = 'main', urls = {urls:?} }}")
 }
 
-async fn whole_group() -> Sentinels {
-    let group = Sentinels::start("", 4000).await;
+async fn whole_group(server: Server) -> Sentinels {
+    let group = Sentinels::start_as(server, "", 4000).await;
     group.until_able_to_fail_over().await;
     group
 }
@@ -50,7 +52,11 @@ async fn the_sentinel_with_the_newest_epoch_is_believed() {
 
 #[tokio::test]
 async fn a_primary_that_is_cut_off_with_a_minority_of_sentinels_vouches_for_nobody() {
-    let (site, group) = (Site::new().await, whole_group().await);
+    join_all([Server::Redis, Server::Redis6, Server::Valkey].map(is_left_while_cut_off)).await;
+}
+
+async fn is_left_while_cut_off(server: Server) {
+    let (site, group) = (Site::new().await, whole_group(server).await);
     let gateways = [site.start(&store(&group.sentinels)).await, site.start(&store(&group.sentinels[..1])).await];
     let token = gateways[0].session("ann").await.access;
     for gateway in &gateways {
@@ -77,7 +83,7 @@ async fn a_primary_that_is_cut_off_with_a_minority_of_sentinels_vouches_for_nobo
 
 #[tokio::test]
 async fn a_primary_that_has_its_replicas_needs_no_sentinel() {
-    let (site, mut group) = (Site::new().await, whole_group().await);
+    let (site, mut group) = (Site::new().await, whole_group(Server::Redis).await);
     let gateway = site.start(&store(&group.sentinels)).await;
     group.sentinels.iter_mut().for_each(Redis::kill);
     keeps_serving(&gateway).await;
@@ -87,7 +93,7 @@ async fn a_primary_that_has_its_replicas_needs_no_sentinel() {
 
 #[tokio::test]
 async fn a_primary_that_has_most_sentinels_needs_no_replica() {
-    let (site, mut group) = (Site::new().await, whole_group().await);
+    let (site, mut group) = (Site::new().await, whole_group(Server::Redis).await);
     let gateway = site.start(&store(&group.sentinels)).await;
     group.servers[1].kill();
     group.sentinels[0].kill();

@@ -68,6 +68,30 @@ async fn from_redis_to_redis_under_another_master_secret() {
 }
 
 #[tokio::test]
+async fn into_a_cluster_and_on_to_a_sentinel_group() {
+    let (cluster, group) = (Cluster::start().await, Sentinels::start("", 30_000).await);
+    let sites = [Site::new().await, Site::new().await, Site::new().await];
+    let gateway = sites[0].start(CONFIG).await;
+    let crowd = futures_util::future::join_all((0..250).map(async |n| gateway.session(&n.to_string()).await)).await;
+    let mallory = foreign("mallory", json!({}));
+    gateway.logout(&mallory).await.is(204);
+    drop(gateway);
+
+    for (step, store) in [cluster.settings(), group.settings()].iter().enumerate() {
+        let (old, new, config) = (&sites[step], &sites[step + 1], merge(&[CONFIG, &format!("[store]\n{store}")]));
+        new.configure(&config);
+        copy(old, new).await.ok().saying("Users: 251 copied, 0 merged");
+        copy(old, new).await.ok().saying("Users: 0 copied, 0 merged, 251 unchanged");
+        let gateway = new.start(&config).await;
+        gateway.api(&mallory).await.refused(401, "session_revoked");
+        for tokens in &crowd {
+            gateway.api(&tokens.access).await.ok();
+        }
+    }
+    assert!(cluster.nodes.iter().all(|node| !node.ask::<Vec<String>>("KEYS tokenward:user:*").is_empty()));
+}
+
+#[tokio::test]
 async fn a_store_in_use_keeps_its_own_and_nothing_that_either_side_ended_comes_back() {
     let (old, new) = (Site::new().await, Site::on(Store::Redis).await);
     let (before, after) = (old.start(CONFIG).await, new.start(CONFIG).await);

@@ -70,29 +70,6 @@ async fn without_tracking_a_node_that_has_yet_to_notice_a_loss_adopts_no_ended_t
 }
 
 #[tokio::test]
-async fn a_token_adopted_while_a_loss_was_unnoticed_is_refused_and_its_login_can_come_back() {
-    let site = Site::on(Store::Redis).await;
-    let gateway = site.start(ADOPTING).await;
-    until_marked(site.redis()).await;
-    let (lost_at, old) = ((now() - 10) * 1000, foreign("ann", json!({ "iat": now() - 60, "sid": "one" })));
-    gateway.api(&old).await.ok();
-    let next_second = now() + 1;
-
-    // As a node writes it that finds out about the loss only now.
-    let stored: String = site.redis().ask("GET tokenward:fleet");
-    let (head, fields) = stored.split_once('{').unwrap();
-    let span = json!([{ "from": lost_at, "to": next_second * 1000 }]);
-    let noticed = format!(r#"{head}{{"lost_at":{lost_at},"unguarded":{span},{fields}"#);
-    site.redis().query::<()>(&["SET", "tokenward:fleet", &noticed]).unwrap();
-    gateway.comes_to_refuse(&old, "session_expired").await;
-
-    until_second(next_second).await;
-    gateway.api(&foreign("ann", json!({ "iat": next_second, "sid": "one" }))).await.ok();
-    gateway.api(&old).await.refused(401, "session_expired");
-    assert_eq!(gateway.metric("sessions_ended_total", &["revoked"]).await, 0.0);
-}
-
-#[tokio::test]
 async fn a_loss_while_the_gateway_was_stopped_is_noticed_and_another_prefix_is_a_first_start() {
     let site = Site::on(Store::Redis).await;
     let gateway = site.start(ADOPTING).await;
@@ -251,14 +228,24 @@ async fn what_a_new_node_adopted_before_an_old_one_told_of_the_loss_is_ended() {
     let (old, new) = (Site::on(Store::Redis).await, Site::new().await);
     let gateway = old.start(ADOPTING).await;
     let ended = logged_out_token(&gateway, "ann").await;
+    let bobs_login = |issued_at: i64| foreign("bob", json!({ "iat": issued_at, "sid": "at-the-provider" }));
+    let outdated = bobs_login(now() - 60);
     until_noted(&old).await;
     drop(gateway);
     old.redis().ask::<()>("FLUSHALL");
     let newcomer = new.start(&merge(&[ADOPTING, &format!("store.url = '{}'", old.redis().url())])).await;
     until_marked(old.redis()).await;
     newcomer.api(&ended).await.ok();
+    newcomer.api(&outdated).await.ok();
+    let next_second = now() + 1;
     let _returned = old.start(ADOPTING).await;
-    newcomer.comes_to_refuse(&ended, "session_revoked").await;
+    newcomer.comes_to_refuse(&ended, "session_expired").await;
+
+    // Nobody has logged Bob out, so his provider's next token lets him back in.
+    until_second(next_second).await;
+    newcomer.api(&bobs_login(next_second)).await.ok();
+    newcomer.api(&outdated).await.refused(401, "session_expired");
+    assert_eq!(newcomer.metric("sessions_ended_total", &["revoked"]).await, 0.0);
 }
 
 #[tokio::test]

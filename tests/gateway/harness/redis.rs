@@ -148,8 +148,12 @@ pub struct Sentinels {
 
 impl Sentinels {
     pub async fn start(settings: &str, down_after_ms: u32) -> Self {
-        let primary = Redis::start(settings).await;
-        let replica = Redis::start(&format!("{settings}\nreplicaof 127.0.0.1 {}", primary.port)).await;
+        Self::start_as(Server::Redis, settings, down_after_ms).await
+    }
+
+    pub async fn start_as(server: Server, settings: &str, down_after_ms: u32) -> Self {
+        let primary = Redis::start_as(server, settings).await;
+        let replica = Redis::start_as(server, &format!("{settings}\nreplicaof 127.0.0.1 {}", primary.port)).await;
         replica.until_in_sync().await;
         let watch = format!(
             "sentinel monitor main 127.0.0.1 {} 2\nsentinel down-after-milliseconds main {down_after_ms}\nsentinel failover-timeout main 3000",
@@ -157,7 +161,7 @@ impl Sentinels {
         );
         let mut sentinels = Vec::new();
         for _ in 0..3 {
-            sentinels.push(Redis::start(&watch).await);
+            sentinels.push(Redis::start_as(server, &watch).await);
         }
         Self { servers: vec![primary, replica], sentinels }
     }
