@@ -46,13 +46,14 @@ impl<'a> Change<'a> {
         change
     }
 
-    /// Ends the sessions that a revocation of a whole issuer or policy covers. The rules then refuse its tokens too.
+    /// Ends the sessions that a revocation of a whole issuer or policy covers, or that a loss of data may have revived.
+    /// The rules then refuse their tokens too.
     pub fn follow_fleet(&mut self, fleet: &Arc<Fleet>) {
         self.end_where(Ending::Revoked, |session| fleet.revokes(session));
-        // Such a session was over as it opened. Nobody has ended its login, so the issuer's next token opens another.
+        // These tokens are left as if they had never been adopted: the fleet refuses them, one of them can still log
+        // its login out, and otherwise the issuer's next token opens a session.
         while let Some(index) = self.record.sessions.iter().position(|session| fleet.may_be_revived(session)) {
-            let session = &mut self.record.sessions[index];
-            session.idles_at = session.opened_at().unwrap_or(session.login_at);
+            self.record.sessions[index].adopted.clear();
             self.end(index, Ending::Expired);
         }
         self.fleet = Some(fleet.clone());

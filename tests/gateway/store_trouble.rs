@@ -228,23 +228,26 @@ async fn what_a_new_node_adopted_before_an_old_one_told_of_the_loss_is_ended() {
     let (old, new) = (Site::on(Store::Redis).await, Site::new().await);
     let gateway = old.start(ADOPTING).await;
     let ended = logged_out_token(&gateway, "ann").await;
-    let bobs_login = |issued_at: i64| foreign("bob", json!({ "iat": issued_at, "sid": "at-the-provider" }));
-    let outdated = bobs_login(now() - 60);
+    let login = |user: &str, issued_at: i64| foreign(user, json!({ "iat": issued_at, "sid": "at-the-provider" }));
+    let (bob, cy) = (login("bob", now() - 60), login("cy", now() - 60));
     until_noted(&old).await;
     drop(gateway);
     old.redis().ask::<()>("FLUSHALL");
     let newcomer = new.start(&merge(&[ADOPTING, &format!("store.url = '{}'", old.redis().url())])).await;
     until_marked(old.redis()).await;
     newcomer.api(&ended).await.ok();
-    newcomer.api(&outdated).await.ok();
+    newcomer.api(&bob).await.ok();
+    newcomer.api(&cy).await.ok();
     let next_second = now() + 1;
     let _returned = old.start(ADOPTING).await;
     newcomer.comes_to_refuse(&ended, "session_expired").await;
 
-    // Nobody has logged Bob out, so his provider's next token lets him back in.
+    // The provider's next token lets Bob back in, but not Cy, who logs out.
+    newcomer.logout(&cy).await.is(204);
     until_second(next_second).await;
-    newcomer.api(&bobs_login(next_second)).await.ok();
-    newcomer.api(&outdated).await.refused(401, "session_expired");
+    newcomer.api(&login("bob", next_second)).await.ok();
+    newcomer.api(&login("cy", next_second)).await.refused(401, "session_revoked");
+    newcomer.api(&bob).await.refused(401, "session_expired");
     assert_eq!(newcomer.metric("sessions_ended_total", &["revoked"]).await, 0.0);
 }
 
