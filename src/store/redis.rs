@@ -2,6 +2,7 @@
 
 pub mod assurance;
 pub mod backend;
+pub mod cut_off;
 pub mod dialer;
 pub mod evictions;
 pub mod finder;

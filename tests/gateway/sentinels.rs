@@ -1,5 +1,7 @@
 //! A Sentinel group whose members disagree, or cannot reach each other.
 
+use std::collections::HashMap;
+
 use futures_util::future::join_all;
 
 use crate::harness::*;
@@ -87,8 +89,52 @@ async fn a_primary_that_has_its_replicas_needs_no_sentinel() {
     let gateway = site.start(&store(&group.sentinels)).await;
     group.sentinels.iter_mut().for_each(Redis::kill);
     keeps_serving(&gateway).await;
+    gateway.logs("no sentinel confirms the primary").await;
     group.servers[1].kill();
     gateway.logs(DOUBT).await;
+}
+
+#[tokio::test]
+async fn neither_a_restarted_sentinel_nor_a_new_replica_ends_the_doubt_and_a_reset_does() {
+    let (site, mut group) = (Site::new().await, whole_group(Server::Redis).await);
+    let gateway = site.start(&store(&group.sentinels)).await;
+    let token = gateway.session("ann").await.access;
+    group.servers[1].kill();
+    group.sentinels[1..].iter_mut().for_each(Redis::kill);
+    eventually("the node stops serving", async || gateway.api(&token).await.status == 503).await;
+
+    let newcomer = Redis::start(&format!("replicaof 127.0.0.1 {}", group.servers[0].port)).await;
+    newcomer.until_in_sync().await;
+    group.sentinels[0].restart().await;
+    let end = now() + 3;
+    eventually("the sentinel has been back for a while", async || {
+        gateway.api(&token).await.refused(503, "store_unavailable");
+        now() >= end
+    })
+    .await;
+
+    group.sentinels[0].ask::<u32>("SENTINEL RESET main");
+    past_outage(|| gateway.api(&token)).await.ok();
+}
+
+#[tokio::test]
+async fn a_new_primary_is_used_while_its_sentinel_still_waits_for_a_replica() {
+    let (site, mut old) = (Site::new().await, Redis::start("").await);
+    let follow = format!("replicaof 127.0.0.1 {}", old.port);
+    let new = Redis::start(&follow).await;
+    // It can neither be promoted nor be told to follow another primary, so the failover does not end.
+    let laggard = Redis::start(&format!("{follow}\nreplica-priority 0\nrename-command SLAVEOF \"\"")).await;
+    new.until_in_sync().await;
+    laggard.until_in_sync().await;
+    let watch = format!("sentinel monitor main 127.0.0.1 {} 1\nsentinel down-after-milliseconds main 2500", old.port);
+    let leader = [Redis::start(&watch).await];
+    eventually("the sentinel knows both", async || leader[0].says("INFO sentinel", "slaves=2")).await;
+    let gateway = site.start(&store(&leader)).await;
+
+    old.kill();
+    past_outage(|| gateway.login("ann")).await.ok();
+    let described: HashMap<String, String> = leader[0].ask("SENTINEL MASTER main");
+    assert_eq!(described["port"], old.port.to_string());
 }
 
 #[tokio::test]
@@ -101,12 +147,13 @@ async fn a_primary_that_has_most_sentinels_needs_no_replica() {
 }
 
 #[tokio::test]
-async fn a_sentinel_that_withholds_its_peers_is_used_with_a_warning() {
-    let (site, redis) = (Site::new().await, Redis::start("").await);
+async fn a_group_that_withholds_its_members_is_used_with_warnings() {
+    let (site, redis) = (Site::new().await, Redis::start("user gate on >s3cret ~* +@all -info").await);
     let rights = "user gate on >s3cret +sentinel|master +sentinel|get-master-addr-by-name";
     let sentinel = Redis::start(&format!("sentinel monitor main 127.0.0.1 {} 1\n{rights}", redis.port)).await;
     let config = store(std::slice::from_ref(&sentinel)).replace("redis://", "redis://gate:s3cret@");
-    let gateway = site.start(&config).await;
-    gateway.logs("a sentinel refuses SENTINEL SENTINELS").await;
+    let gateway = site.start(&merge(&[&config, "store = { username = 'gate', password = 's3cret' }"])).await;
+    gateway.logs("Redis refuses INFO").await;
+    gateway.logs("a sentinel refuses SENTINEL MASTER or SENTINEL SENTINELS").await;
     gateway.api(&gateway.session("ann").await.access).await.ok();
 }

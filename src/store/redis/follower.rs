@@ -12,6 +12,7 @@ use tokio::sync::{Notify, watch};
 use tokio::time::sleep;
 
 use super::assurance::Assurances;
+use super::cut_off::CutOffWatch;
 use super::dialer::{Dialer, OnPush};
 use super::evictions::Evictions;
 use super::link::NodeLink;
@@ -44,13 +45,21 @@ pub struct Follower {
     shared: Arc<Shared>,
     address: Address,
     feed: Arc<Feed>,
+    cut_off: Mutex<CutOffWatch>,
     reported: Mutex<Option<StoreError>>,
     has_warned: AtomicBool,
 }
 
 impl Follower {
     pub fn new(shared: Arc<Shared>, address: Address, feed: Arc<Feed>) -> Self {
-        Self { shared, address, feed, reported: Mutex::new(None), has_warned: AtomicBool::new(false) }
+        Self {
+            shared,
+            address,
+            feed,
+            cut_off: Mutex::default(),
+            reported: Mutex::new(None),
+            has_warned: AtomicBool::new(false),
+        }
     }
 
     pub async fn run(self) {
@@ -140,13 +149,13 @@ impl Follower {
     }
 
     async fn check_not_cut_off(&self, link: &NodeLink) -> Result<(), StoreError> {
-        let needed = || self.shared.assurances.replicas_needed(&self.address, Instant::now());
-        if needed() > 0 && link.following_replicas().await?.is_some_and(|following| following < needed()) {
-            let cause = "it may have been replaced: a replica has left it, and no sentinel that answers is in touch \
-                         with both it and the other sentinels";
-            return Err(StoreError::Unavailable(cause.to_owned()));
+        if self.shared.config.mode != RedisMode::Sentinel {
+            return Ok(());
         }
-        Ok(())
+        let Some(following) = link.following_replicas().await? else { return Ok(()) };
+        let now = Instant::now();
+        let standing = self.shared.assurances.standing_of(&self.address, now);
+        if self.cut_off.lock().is_cut_off(standing, following, now) { Err(cut_off()) } else { Ok(()) }
     }
 
     async fn track(&self, link: &NodeLink) -> Result<bool, StoreError> {
@@ -217,7 +226,7 @@ impl Follower {
 
     async fn watch_server(&self, link: &NodeLink, mut older_nodes: OlderNodes) -> Result<Infallible, StoreError> {
         if !self.has_warned.load(Ordering::Relaxed) {
-            for hazard in link.hazards().await? {
+            for hazard in link.hazards(self.shared.config.mode).await? {
                 tracing::warn!(address = %self.address, "{hazard}");
             }
             self.has_warned.store(true, Ordering::Relaxed);
@@ -260,6 +269,14 @@ impl Follower {
 
 fn demoted() -> StoreError {
     StoreError::Unavailable("it is a replica, not a primary".to_owned())
+}
+
+fn cut_off() -> StoreError {
+    StoreError::Unavailable(
+        "it may have been replaced, since a replica has left it and no sentinel confirms it; if servers were removed \
+         on purpose, run SENTINEL RESET on each sentinel"
+            .to_owned(),
+    )
 }
 
 /// Redis sends a list of keys, or nil after a flush.

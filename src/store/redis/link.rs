@@ -11,6 +11,7 @@ use redis::{InfoDict, RedisError, Value};
 use super::topology::Address;
 use super::writer::Writes;
 use crate::clock::Millis;
+use crate::config::RedisMode;
 use crate::store::error::StoreError;
 use crate::store::key::{FLEET, KEYS, USER_PREFIX};
 
@@ -52,17 +53,18 @@ impl NodeLink {
         })
     }
 
-    /// How many replicas have reported lately, or `None` where the server withholds that. Across a partition, one
-    /// stays listed until `repl-timeout`.
-    pub async fn following_replicas(&self) -> Result<Option<usize>, StoreError> {
+    /// The addresses of the replicas that have reported lately, or `None` where the server withholds them. Across a
+    /// partition, one stays listed until `repl-timeout`.
+    pub async fn following_replicas(&self) -> Result<Option<Vec<String>>, StoreError> {
         let info = self.info("replication").await?;
-        let is_following = |line: &String| {
+        let address_if_following = |line: String| {
             let field = |name| line.split(',').find_map(|field| field.strip_prefix(name));
-            let lag = field("lag=").and_then(|lag| lag.parse::<u64>().ok());
-            field("state=") == Some("online") && lag.is_some_and(|lag| lag <= MAX_LAG_SECONDS)
+            let (address, lag) =
+                (format!("{}:{}", field("ip=")?, field("port=")?), field("lag=")?.parse::<u64>().ok()?);
+            (field("state=")? == "online" && lag <= MAX_LAG_SECONDS).then_some(address)
         };
         let lines = (0..).map_while(|number: usize| info.get::<String>(&format!("slave{number}")));
-        Ok(info.contains_key(&"connected_slaves").then(|| lines.filter(is_following).count()))
+        Ok(info.contains_key(&"connected_slaves").then(|| lines.filter_map(address_if_following).collect()))
     }
 
     /// Asks for changes to be reported. The inner error says why this server reports none.
@@ -100,7 +102,7 @@ impl NodeLink {
     }
 
     /// Settings under which Redis can forget a revocation.
-    pub async fn hazards(&self) -> Result<Vec<&'static str>, StoreError> {
+    pub async fn hazards(&self, mode: RedisMode) -> Result<Vec<&'static str>, StoreError> {
         let mut hazards = Vec::new();
         if self.info("memory").await?.get::<String>("maxmemory_policy").is_some_and(|policy| policy != "noeviction") {
             hazards.push(
@@ -110,6 +112,9 @@ impl NodeLink {
         }
         if self.info("persistence").await?.get::<u8>("aof_enabled") == Some(0) {
             hazards.push("a Redis crash would undo recent revocations; set appendonly yes and appendfsync always");
+        }
+        if mode == RedisMode::Sentinel && self.following_replicas().await?.is_none() {
+            hazards.push("Redis refuses INFO, so this node may go on using a primary that has been replaced; allow it");
         }
         Ok(hazards)
     }

@@ -11,64 +11,69 @@ use super::assurance::{Assurance, Contacts, Peer};
 use super::topology::{Address, Claim, Primary};
 use crate::store::error::StoreError;
 
-/// Bounds what a peer can make this node allocate.
-const MAX_REPLICAS: u64 = 1024;
+/// A sentinel sends no ping sooner than this after a reply.
+const PING_GAP: Duration = Duration::from_millis(50);
 
 /// A sentinel's fields about one member of its group.
 type Member = HashMap<String, String>;
 
 pub async fn ask(connection: &mut MultiplexedConnection, name: &str) -> Result<(Claim, Assurance), StoreError> {
     let asked_at = Instant::now();
-    let peers: Vec<Member> = ask_if_allowed(connection, "SENTINELS", name).await?;
-    let replicas: Vec<Member> = ask_if_allowed(connection, "REPLICAS", name).await?;
+    let peers: Option<Vec<Member>> = ask_if_allowed(connection, "SENTINELS", name).await?;
     // In a failover MASTER has the new epoch beside the old address, so the address comes from a later question.
-    let primary: Member = ask_if_allowed(connection, "MASTER", name).await?;
+    let primary: Option<Member> = ask_if_allowed(connection, "MASTER", name).await?;
     let named: Option<(String, u16)> =
         redis::cmd("SENTINEL").arg("GET-MASTER-ADDR-BY-NAME").arg(name).query_async(connection).await?;
     let unknown = || StoreError::Unavailable("the sentinel does not know store.master_name".to_owned());
     let (host, port) = named.ok_or_else(unknown)?;
     let address = Address { host, port, hostname: None };
+    if peers.is_none() || primary.is_none() {
+        warn_of_withheld_answer();
+    }
 
-    let assurance = Assurance::new(address.clone(), &contacts(&primary, &peers, &replicas), asked_at);
+    let (primary, peers) = (primary.unwrap_or_default(), peers.unwrap_or_default());
+    let assurance = Assurance::new(address.clone(), &contacts(&address, &primary, &peers), asked_at);
     let (id, epoch) = (address.to_string(), number(&primary, "config-epoch"));
     Ok((Claim { id, epoch, primary: Primary::of_everything(address), exporting: Vec::new() }, assurance))
 }
 
-/// An answer that is withheld counts as empty.
-async fn ask_if_allowed<T: FromRedisValue + Default>(
+async fn ask_if_allowed<T: FromRedisValue>(
     connection: &mut MultiplexedConnection,
     question: &str,
     name: &str,
-) -> Result<T, StoreError> {
-    static WARNING: Once = Once::new();
+) -> Result<Option<T>, StoreError> {
     match redis::cmd("SENTINEL").arg(question).arg(name).query_async(connection).await {
         Err(error) if error.code().is_none() => Err(error.into()),
-        Err(error) if error.code() == Some("NOPERM") => {
-            WARNING.call_once(|| {
-                tracing::warn!(
-                    "a sentinel refuses SENTINEL {question}, so this node may not notice when its primary is cut off; \
-                     allow SENTINEL MASTER, SENTINELS and REPLICAS"
-                );
-            });
-            Ok(T::default())
-        }
-        answer => Ok(answer.unwrap_or_default()),
+        answer => Ok(answer.ok()),
     }
 }
 
-fn contacts(primary: &Member, peers: &[Member], replicas: &[Member]) -> Contacts {
-    let last_ping = |member: &Member| span(member, "last-ok-ping-reply");
-    let peer = |member: &Member| Peer { ping: last_ping(member), hello: span(member, "last-hello-message") };
-    let mut replicas: Vec<Duration> = replicas.iter().map(last_ping).collect();
-    // One with `replica-announced no` is not listed, and can be promoted all the same.
-    let known = number(primary, "num-slaves").min(MAX_REPLICAS) as usize;
-    replicas.resize(known.max(replicas.len()), Duration::ZERO);
+fn warn_of_withheld_answer() {
+    static WARNING: Once = Once::new();
+    WARNING.call_once(|| {
+        tracing::warn!(
+            "a sentinel refuses SENTINEL MASTER or SENTINEL SENTINELS, so this node may go on using a primary that \
+             has been replaced; allow both"
+        );
+    });
+}
+
+fn contacts(named: &Address, primary: &Member, peers: &[Member]) -> Contacts {
+    // The sentinel that leads a failover names the new primary, and describes the old one until every replica has moved.
+    let describes_it = primary.get("ip") == Some(&named.host) && number(primary, "port") == u64::from(named.port);
     Contacts {
         down_after: span(primary, "down-after-milliseconds"),
-        primary: last_ping(primary),
+        primary: if describes_it { span(primary, "last-ok-ping-reply") } else { Duration::ZERO },
         peers: peers.iter().map(peer).collect(),
-        replicas,
+        knows_replicas: number(primary, "num-slaves") > 0,
     }
+}
+
+fn peer(member: &Member) -> Peer {
+    let (answered, unanswered) = (span(member, "last-ok-ping-reply"), span(member, "last-ping-sent"));
+    // A sentinel that starts sets both times to that moment, though it has heard from nobody.
+    let has_never_answered = !unanswered.is_zero() && answered.saturating_sub(unanswered) < PING_GAP;
+    Peer { ping: if has_never_answered { Duration::MAX } else { answered }, hello: span(member, "last-hello-message") }
 }
 
 fn number(member: &Member, field: &str) -> u64 {

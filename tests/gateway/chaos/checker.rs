@@ -177,7 +177,8 @@ impl Loss {
         let took_session = self.users.contains(used.user()) && login.start <= self.end;
         // An adoption can replace a session, and then be lost before its own request is answered.
         let is_lost_rival = |rival: &&Operation| {
-            rival.kind == Kind::Login && self.refused(rival) && rival.end >= login.start && rival.start <= used.end
+            let is_in_time = rival.end >= login.start && rival.start <= used.end.min(self.end);
+            rival.kind == Kind::Login && self.refused(rival) && is_in_time
         };
         match reason {
             "session_expired" => took_session && self.start <= used.end,

@@ -137,8 +137,10 @@ fn a_loss_of_data_explains_a_replacement_only_by_an_adoption_that_it_took() {
         ((Kind::Login, "", 0, 995, "session_expired"), (Kind::Call, "a", 1, 990, "session_replaced"));
     let explained = adopted_with_loss(&[LOGIN, rival, replaced], "ann").check();
     assert_eq!((total(&explained.unexplained), explained.data_loss.false_logouts), (0, 2));
-    let cases: [(&[Line], _); 4] = [
+    let too_late = (Kind::Login, "", 0, 1020, "session_expired");
+    let cases: [(&[Line], _); 5] = [
         (&[LOGIN, replaced], "ann"),
+        (&[LOGIN, too_late, (Kind::Call, "a", 1, 1500, "session_replaced")], "ann"),
         (&[LOGIN, rival, replaced], "bob"),
         (&[LOGIN, rival, (Kind::Call, "a", 1, 900, "session_replaced")], "ann"),
         (&[(Kind::Login, "a", 0, 1020, "ok"), rival, (Kind::Call, "a", 1, 1500, "session_replaced")], "ann"),
