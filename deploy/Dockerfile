@@ -12,7 +12,7 @@ RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates
     && install -d -o tokenward -m 0700 /var/lib/tokenward && install -d /etc/tokenward
 COPY --from=build /source/target/dist/tokenward /usr/local/bin/tokenward
 USER 10001
-# Mount gateway.toml here. With SQLite, set server.data_dir = "/var/lib/tokenward" and mount a volume there.
+# Mount gateway.toml here. Set server.data_dir = "/var/lib/tokenward" and mount a volume there.
 WORKDIR /etc/tokenward
 EXPOSE 8080 9464
 ENTRYPOINT ["tokenward"]

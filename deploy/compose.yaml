@@ -7,7 +7,6 @@ x-gateway: &gateway
     ADMIN_TOKEN: ${ADMIN_TOKEN:?put it in deploy/.env}
     MASTER_SECRET: ${MASTER_SECRET:?put it in deploy/.env}
     REDIS_PASSWORD: ${REDIS_PASSWORD:?put it in deploy/.env}
-  volumes: ["./gateway.toml:/etc/tokenward/gateway.toml:ro"]
   depends_on: [redis, app]
   read_only: true
   cap_drop: [ALL]
@@ -20,9 +19,11 @@ services:
   gateway-a:
     <<: *gateway
     ports: ["127.0.0.1:8080:8080"]
+    volumes: ["./gateway.toml:/etc/tokenward/gateway.toml:ro", "gateway-a:/var/lib/tokenward"]
   gateway-b:
     <<: *gateway
     ports: ["127.0.0.1:8081:8080"]
+    volumes: ["./gateway.toml:/etc/tokenward/gateway.toml:ro", "gateway-b:/var/lib/tokenward"]
 
   # It echoes the request, so that you can see the identity headers.
   app:
@@ -50,4 +51,6 @@ services:
     ports: ["127.0.0.1:3000:3000"]
 
 volumes:
+  gateway-a:
+  gateway-b:
   redis:

@@ -8,6 +8,7 @@ data:
     [server]
     listen = "0.0.0.0:8080"
     threads = 2
+    data_dir = "/var/lib/tokenward"
     # Time for the pod to leave every load balancer, and then for its requests to finish.
     drain_delay = "10s"
     drain_timeout = "30s"
@@ -96,7 +97,11 @@ spec:
           volumeMounts:
             - { name: config, mountPath: /etc/tokenward, readOnly: true }
             - { name: secrets, mountPath: /run/secrets/tokenward, readOnly: true }
+            - { name: data, mountPath: /var/lib/tokenward }
       volumes:
+        # Each pod notes here which data Redis had. If Redis loses it while no pod exists, nobody notices.
+        - name: data
+          emptyDir: {}
         - name: config
           configMap: { name: tokenward }
         - name: secrets
