@@ -7,10 +7,13 @@ mod copy;
 mod document;
 mod error;
 mod fleet_copies;
+mod fleet_copy;
 mod key;
 mod lease;
 mod merge;
+mod probe;
 mod redis;
+mod shard_markers;
 mod sqlite;
 mod trust;
 mod watchers;
@@ -26,7 +29,7 @@ pub use error::StoreError;
 pub use fleet_copies::{FleetCopies, KnownFleet};
 pub use key::StoreKey;
 pub use lease::{LEASE_PATIENCE, Leases, pause_before_retry};
-pub use sqlite::file::sqlite_file;
+pub use sqlite::file::{inspect_file, sqlite_file};
 
 #[cfg(test)]
 mod conformance;

@@ -2,7 +2,7 @@
 
 use super::state::Auth;
 use crate::clock::{self, MINUTE, Millis, SECOND, rfc3339};
-use crate::session::{Deployment, Unguarded};
+use crate::session::{Deployment, Fleet, Unguarded};
 use crate::token::Id;
 
 /// Under constant eviction, each new cutoff costs clients a token. So it moves no more often than this.
@@ -15,10 +15,9 @@ const EVICTION_DELAY: Millis = 2 * SECOND;
 pub struct StoreWatch {
     reported_loss: Option<Millis>,
     counted_evictions: u64,
-    /// How many evictions the last cutoff has answered, and when.
-    answered_evictions: u64,
-    evictions_answered_at: Millis,
-    evicting_since: Option<Millis>,
+    /// How many evictions the fleet's document knows of.
+    noted_evictions: u64,
+    evictions_logged_at: Millis,
     /// The deployment that the store named at the last look.
     seen_deployment: Option<Deployment>,
     has_announced_itself: bool,
@@ -40,8 +39,9 @@ impl StoreWatch {
         if !node.store.are_writes_failing() {
             auth.write_unwritten_activity().await;
         }
-        self.answer_evictions(auth).await;
         let Ok(fleet) = node.fleet.look_after().await else { return };
+        self.note_evictions(auth, &fleet).await;
+        answer_evictions(auth, &fleet).await;
         self.report_loss(auth, fleet.lost_at);
         if auth.config.store.is_redis() {
             self.compare_deployment(auth, fleet.deployment).await;
@@ -49,20 +49,20 @@ impl StoreWatch {
     }
 
     /// Redis does not say whose keys it has evicted, so any of them may have held a revocation.
-    async fn answer_evictions(&mut self, auth: &Auth) {
+    async fn note_evictions(&mut self, auth: &Auth, fleet: &Fleet) {
         let (node, now) = (&auth.node, clock::now());
         let evicted = node.store.evicted_keys();
         node.metrics.store_evictions.inc_by(evicted.saturating_sub(self.counted_evictions));
         self.counted_evictions = evicted;
-        if evicted <= self.answered_evictions {
+        if evicted <= self.noted_evictions {
             return;
         }
-        let from = *self.evicting_since.get_or_insert(now - EVICTION_DELAY);
-        if now - self.evictions_answered_at >= EVICTION_CUTOFF_EVERY
-            && node.fleet.update(|fleet| fleet.note_loss(now, Unguarded { from, to: now })).await.is_ok()
-        {
-            self.evicting_since = None;
-            (self.answered_evictions, self.evictions_answered_at) = (evicted, now);
+        let is_known = fleet.unanswered_evictions().is_some();
+        if is_known || node.fleet.update(|fleet| fleet.note_evictions(now)).await.is_ok() {
+            self.noted_evictions = evicted;
+        }
+        if now - self.evictions_logged_at >= EVICTION_CUTOFF_EVERY {
+            self.evictions_logged_at = now;
             tracing::error!(
                 evicted,
                 "Redis is evicting keys; give it more memory, and set maxmemory-policy noeviction"
@@ -103,4 +103,14 @@ impl StoreWatch {
         self.has_announced_itself =
             !must_announce || auth.node.fleet.update(|fleet| fleet.deployment = Some(own.clone())).await.is_ok();
     }
+}
+
+/// Any node does this, whichever one saw the evictions.
+async fn answer_evictions(auth: &Auth, fleet: &Fleet) {
+    let now = clock::now();
+    let is_due = fleet.evictions_answered_at().is_none_or(|at| now - at >= EVICTION_CUTOFF_EVERY);
+    let Some(seen_at) = fleet.unanswered_evictions().filter(|_| is_due) else { return };
+    let span = Unguarded { from: seen_at - EVICTION_DELAY, to: now.max(seen_at), is_gradual: true };
+    // A write that fails is tried again at the next look.
+    let _ = auth.node.fleet.update(|fleet| fleet.note_loss(span.to, span)).await;
 }

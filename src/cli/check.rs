@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::failure::Failure;
+use super::known_store::other_store_warning;
 use super::last_terms::read_last_terms;
 use super::output::{complain, say};
 use super::store_copy::left_file_warning;
@@ -13,7 +14,7 @@ use crate::config::Config;
 use crate::issuer::{MAX_SKIPPED_LINES, TEMPLATE_FOR_ISS, TEMPLATE_REMEDY};
 use crate::listener::Certificates;
 use crate::proxy::Prepared;
-use crate::store::Store;
+use crate::store::inspect_file;
 use crate::telemetry::Metrics;
 
 pub async fn run(config: Config, connect: bool) -> Result<(), Failure> {
@@ -24,7 +25,7 @@ pub async fn run(config: Config, connect: bool) -> Result<(), Failure> {
     for warning in config.warnings.iter().chain(&config.demo_secret) {
         complain(format_args!("warning: {warning}"));
     }
-    if let Some(warning) = left_file_warning(config) {
+    for warning in left_file_warning(config).into_iter().chain(other_store_warning(config)) {
         complain(format_args!("warning: {warning}"));
     }
     if let Some(running) = read_last_terms(config) {
@@ -93,17 +94,17 @@ pub async fn run(config: Config, connect: bool) -> Result<(), Failure> {
 /// Reads only: no file, folder or key is made.
 async fn try_store(config: &Config, metrics: Arc<Metrics>, report: &mut Report) -> Result<(), Failure> {
     if !config.store.is_redis() {
-        let file = Store::inspect_file(&config.server.data_dir)
+        let file = inspect_file(&config.server.data_dir)
             .map(|()| "the SQLite file is readable, or will be created at the first start");
         report.line("store", file, "see docs/stores.md");
         return Ok(());
     }
     let node = Node::open(config, metrics)?;
     let reached = node.store.probe().await;
-    let remedy = "check store.url, the credentials and `ca_file`, and that the primary is up";
+    let remedy = "check store.url, the credentials, `ca_file`, `cert_file` and `key_file`, and that the primary is up";
     match &reached {
         Ok(()) => {
-            let remedy = "allow EVAL and SET, and check Redis's memory, disk and replicas";
+            let remedy = "check Redis's replicas, memory and disk, and that its ACL allows EVAL, GETRANGE and SET";
             report.line("store", node.store.probe_writes().await.map(|()| "Redis answers and accepts writes"), remedy);
         }
         Err(cause) => report.line("store", Err::<&str, _>(cause), remedy),

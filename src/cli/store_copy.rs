@@ -7,11 +7,12 @@ use clap::Subcommand;
 
 use super::data_dir;
 use super::failure::Failure;
+use super::known_store::forget_sqlite_file;
 use super::output::{complain, printable, say};
 use crate::auth::{KeysToCopy, SessionTerms};
 use crate::config::Config;
 use crate::proxy::Prepared;
-use crate::store::{CopyError, OldStore, Store, Tally, sqlite_file};
+use crate::store::{CopyError, FleetCopies, OldStore, Store, Tally, sqlite_file};
 use crate::telemetry::Metrics;
 
 #[derive(Subcommand)]
@@ -59,13 +60,16 @@ async fn copy(old: &Config, new: &Config, metrics: Arc<Metrics>) -> Result<(), F
     let keys = KeysToCopy::new(source.signing_keys().await?, old, new)?;
     if !new.store.is_redis() {
         data_dir::prepare(&new.server.data_dir)?;
+        forget_sqlite_file(&new.server.data_dir);
     }
-    let target = Store::open(&new.store, &new.server.data_dir, metrics).map_err(CopyError::New)?;
+    let target = Arc::new(Store::open(&new.store, &new.server.data_dir, metrics).map_err(CopyError::New)?);
     let keys = keys.write(&target).await?;
     say(format_args!(
         "Signing keys: {} copied, {} deleted, {} in the new store",
         keys.copied, keys.deleted, keys.total
     ));
+    source.copy_fleet(&FleetCopies::new(target.clone(), &new.store)).await?;
+    say("Revocations of an issuer, a policy or everyone: all copied");
     let report = source.copy_into(&target).await.map_err(|error| {
         Failure::new(error, "fix that and run the command again; a Redis ACL must allow +scan and +pttl")
     })?;

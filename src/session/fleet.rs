@@ -11,6 +11,8 @@ use crate::config::Policy;
 use crate::token::Id;
 
 const MAX_UNGUARDED: usize = 64;
+/// A token that is adopted this soon after its issue is taken to be new, and not one that was ended and evicted since.
+const PROMPT_ADOPTION: Millis = 2 * SECOND;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -21,6 +23,9 @@ pub struct Fleet {
     /// Revocations from before this time may be gone.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lost_at: Option<Millis>,
+    /// When a node first saw evictions that `lost_at` did not cover. It is stored so that a restart forgets none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    evicted_at: Option<Millis>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     revocations: Vec<WideRevocation>,
     /// Spans in which data was gone and no node had said so yet.
@@ -44,6 +49,9 @@ pub struct WideRevocation {
 pub struct Unguarded {
     pub from: Millis,
     pub to: Millis,
+    /// Data went on being lost throughout, so tokens from within the span are in doubt too.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_gradual: bool,
 }
 
 /// What the nodes of one fleet have in common.
@@ -83,9 +91,29 @@ impl Fleet {
         self.add_unguarded(unguarded);
     }
 
+    pub fn note_evictions(&mut self, now: Millis) {
+        if self.unanswered_evictions().is_none() {
+            // The node that set `lost_at` may have a clock that is ahead.
+            self.evicted_at = Some(now).max(self.lost_at.map(|at| at + 1));
+        }
+    }
+
+    /// When evictions began that no loss covers yet.
+    pub fn unanswered_evictions(&self) -> Option<Millis> {
+        self.evicted_at.filter(|at| Some(*at) > self.lost_at)
+    }
+
+    /// When evictions last moved `lost_at`.
+    pub fn evictions_answered_at(&self) -> Option<Millis> {
+        self.unguarded.iter().filter(|span| span.is_gradual).map(|span| span.to).max()
+    }
+
     fn add_unguarded(&mut self, new: Unguarded) {
         match self.unguarded.binary_search_by_key(&new.from, |span| span.from) {
-            Ok(index) => self.unguarded[index].to = self.unguarded[index].to.max(new.to),
+            Ok(index) => {
+                let old = &mut self.unguarded[index];
+                (old.to, old.is_gradual) = (old.to.max(new.to), old.is_gradual || new.is_gradual);
+            }
             Err(index) => self.unguarded.insert(index, new),
         }
         self.unguarded.drain(..self.unguarded.len().saturating_sub(MAX_UNGUARDED));
@@ -94,6 +122,7 @@ impl Fleet {
     /// Takes over the refusals of another copy.
     pub fn absorb(&mut self, other: &Self) {
         self.lost_at = self.lost_at.max(other.lost_at);
+        self.evicted_at = self.evicted_at.max(other.evicted_at);
         other.unguarded.iter().for_each(|span| self.add_unguarded(*span));
         other.revocations.iter().for_each(|revocation| self.revoke(revocation));
     }
@@ -119,8 +148,9 @@ impl Fleet {
     pub(super) fn may_be_revived(&self, session: &Session) -> bool {
         let opened_at = session.opened_at().unwrap_or(session.login_at);
         self.unguarded.iter().any(|span| {
+            let lost_at = if span.is_gradual { span.from.max(opened_at - PROMPT_ADOPTION) } else { span.from };
             let has_older_token =
-                session.newest_adopted_at().is_some_and(|issued_at| issued_at < whole_second(span.from));
+                session.newest_adopted_at().is_some_and(|issued_at| issued_at < whole_second(lost_at));
             (span.from..=span.to).contains(&opened_at) && has_older_token && !session.is_observed
         })
     }

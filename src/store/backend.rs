@@ -6,6 +6,7 @@ use async_trait::async_trait;
 
 use super::error::StoreError;
 use super::key::StoreKey;
+use super::redis::topology::Slots;
 use crate::clock::Millis;
 
 /// Random, so a version never comes back and a stale writer can never match.
@@ -61,6 +62,16 @@ pub trait Backend: Send + Sync {
     /// The clock of the server that holds `key`, if that is another machine's and it tells.
     async fn time(&self, _key: &StoreKey) -> Option<Millis> {
         None
+    }
+
+    /// Fails where a write to `key` would, and writes nothing.
+    async fn try_write(&self, _key: &StoreKey) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    /// The slots of each shard of a cluster. Empty for any other store, and until the cluster has answered.
+    fn shards(&self) -> Vec<Slots> {
+        Vec::new()
     }
 
     /// How many keys the servers have evicted since this node started.

@@ -14,7 +14,6 @@ use super::error::StoreError;
 use super::key::{StoreKey, USER_PREFIX};
 use super::redis::backend::Redis;
 use super::sqlite::backend::Sqlite;
-use super::sqlite::file::inspect_file;
 use super::watchers::Watch;
 use crate::clock::{self, Millis};
 use crate::config;
@@ -26,12 +25,12 @@ const DEAF_POLL: Duration = Duration::from_millis(100);
 
 pub struct Store {
     pub(super) backend: Box<dyn Backend>,
-    cache: Arc<Cache>,
+    pub(super) cache: Arc<Cache>,
     /// Racing writers on one node take turns instead of failing each other's swaps. Safety does not rest on this.
     turns: Box<[Mutex<()>]>,
     hasher: RandomState,
     timeout: Duration,
-    waits_for_replicas: bool,
+    pub(super) waits_for_replicas: bool,
     /// Set from a failed write until a probe beside it has succeeded.
     failed_write: parking_lot::Mutex<Option<FailedWrite>>,
     metrics: Arc<Metrics>,
@@ -64,23 +63,6 @@ impl Store {
             metrics,
             log: Throttle::default(),
         })
-    }
-
-    /// Checks a SQLite file, if there is one, without creating or changing anything.
-    pub fn inspect_file(data_dir: &Path) -> Result<(), StoreError> {
-        inspect_file(data_dir)
-    }
-
-    /// Whether every primary can be reached and followed.
-    pub async fn probe(&self) -> Result<(), StoreError> {
-        self.bounded(self.load(&StoreKey::signing_keys())).await?;
-        self.bounded(async {
-            while !self.cache.trust.are_all_alive(Instant::now()) {
-                tokio::time::sleep(Duration::from_millis(10)).await;
-            }
-            Ok(())
-        })
-        .await
     }
 
     pub fn is_feed_alive(&self) -> bool {
@@ -232,19 +214,9 @@ impl Store {
         }
     }
 
-    async fn write_probe(&self, beside: &StoreKey) -> Result<(), StoreError> {
+    pub(super) async fn write_probe(&self, beside: &StoreKey) -> Result<(), StoreError> {
         let probe = Swap::new(None, Vec::new(), Some(Duration::from_secs(1)), Write::Grant);
         self.backend.swap(&beside.probe_beside(), probe).await.map(drop)
-    }
-
-    /// Whether the store would take a write. Only replicas need a real one to show that; it lasts for a second.
-    pub async fn probe_writes(&self) -> Result<(), StoreError> {
-        if self.waits_for_replicas {
-            return self.bounded(self.write_probe(&StoreKey::signing_keys())).await;
-        }
-        // It expects a version that does not exist, and so changes nothing.
-        let swap = Swap::new(Some(1), Vec::new(), Some(Duration::from_secs(1)), Write::Grant);
-        self.bounded(self.backend.swap(&StoreKey::signing_keys().probe_beside(), swap)).await.map(drop)
     }
 
     pub fn evicted_keys(&self) -> u64 {
@@ -253,7 +225,8 @@ impl Store {
 
     /// One page of the users who have a record. An empty cursor starts.
     pub async fn users(&self, cursor: &str) -> Result<Page, StoreError> {
-        let page = self.bounded(self.backend.scan(USER_PREFIX, cursor)).await?;
+        // An ACL may withhold the scan from a store that is otherwise well.
+        let page = self.bounded(async { Ok(self.backend.scan(USER_PREFIX, cursor).await) }).await??;
         Ok(Page { names: page.names.iter().filter_map(|name| StoreKey::subject_of(name)).collect(), next: page.next })
     }
 
@@ -304,7 +277,7 @@ impl Store {
         self.metrics.store_up.set(1);
     }
 
-    async fn bounded<T>(&self, work: impl Future<Output = Result<T, StoreError>>) -> Result<T, StoreError> {
+    pub(super) async fn bounded<T>(&self, work: impl Future<Output = Result<T, StoreError>>) -> Result<T, StoreError> {
         let timed_out = || StoreError::Unavailable(format!("no answer within store.timeout ({:?})", self.timeout));
         let result = tokio::time::timeout(self.timeout, work).await.unwrap_or_else(|_| Err(timed_out()));
         if let Err(error) = &result {

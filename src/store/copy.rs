@@ -12,6 +12,7 @@ use super::cache::Cache;
 use super::client::Store;
 use super::document::{decode, decode_body};
 use super::error::StoreError;
+use super::fleet_copies::FleetCopies;
 use super::key::{FLEET, KEYS, StoreKey};
 use super::merge::merge_documents;
 use super::redis::backend::Redis;
@@ -76,7 +77,6 @@ impl OldStore {
 
     pub async fn copy_into(&self, new: &Store) -> Result<CopyReport, CopyError> {
         let (mut report, mut cursor) = (CopyReport::default(), Some(String::new()));
-        self.copy_fleet(new).await?;
         // A scan may give a name twice.
         let mut met = HashSet::new();
         while let Some(position) = cursor {
@@ -93,12 +93,11 @@ impl OldStore {
         Ok(report)
     }
 
-    /// Only its refusals: the new store has a marker of its own. In a cluster the gateways bring the other copies along.
-    async fn copy_fleet(&self, new: &Store) -> Result<(), CopyError> {
-        let key = StoreKey::fleet(None);
-        let old: Fleet =
-            in_time(self.0.load(&key)).await.and_then(|stored| decode(stored.as_ref())).map_err(CopyError::Old)?;
-        new.update(&key, Write::Grant, |fleet: &mut Fleet, _| fleet.absorb(&old)).await.map_err(CopyError::New)
+    /// Only its refusals: the new store has a marker of its own.
+    pub async fn copy_fleet(&self, new: &FleetCopies) -> Result<(), CopyError> {
+        let stored = in_time(self.0.load(&StoreKey::fleet())).await;
+        let old: Fleet = stored.and_then(|stored| decode(stored.as_ref())).map_err(CopyError::Old)?;
+        new.update(|fleet| fleet.absorb(&old)).await.map_err(CopyError::New)
     }
 
     async fn copy(&self, name: &str, new: &Store) -> Result<Outcome, CopyError> {

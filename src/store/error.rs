@@ -13,3 +13,10 @@ pub enum StoreError {
     #[error("a stored record has format {0}, from a newer release; upgrade this node")]
     NewerFormat(u32),
 }
+
+impl StoreError {
+    /// No connection has failed, and none is up yet.
+    pub(super) fn unconnected() -> Self {
+        Self::Unavailable("not connected to Redis".to_owned())
+    }
+}

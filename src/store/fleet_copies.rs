@@ -1,10 +1,11 @@
 //! The fleet's document in the store. Its presence also proves that the store has kept its data.
 //!
-//! A cluster has several copies, spread over its slots. Then one shard's loss is noticed, and a dead shard stops only
-//! its own users. A write succeeds only once every copy has it, so reading any one is enough.
+//! A cluster has several copies, spread over its slots, so that a dead shard stops only its own users. A write succeeds
+//! only once every copy has it, so reading any one is enough.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use futures_util::future::join_all;
@@ -14,8 +15,10 @@ use serde::{Deserialize, Serialize};
 use super::backend::Write;
 use super::client::Store;
 use super::error::StoreError;
+use super::fleet_copy::FleetCopy;
 use super::key::StoreKey;
 use super::redis::topology::slot_of;
+use super::shard_markers::ShardMarkers;
 use crate::clock::Millis;
 use crate::config::{self, RedisMode};
 use crate::session::{Fleet, Unguarded};
@@ -28,8 +31,7 @@ pub struct FleetCopies {
     store: Arc<Store>,
     /// In a cluster, one for each range of slots follows the first.
     copies: Vec<FleetCopy>,
-    /// A SQLite file is lost whole or not at all, so there the document is written only when it has something to say.
-    marks_store: bool,
+    markers: ShardMarkers,
     /// The refusals that this node has seen. A revocation of everyone must outlive the loss of the one key that holds it.
     refusals: Mutex<Fleet>,
 }
@@ -38,40 +40,31 @@ pub struct FleetCopies {
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 pub struct KnownFleet {
     ids: Vec<u64>,
+    #[serde(default)]
+    marker_ids: BTreeMap<u16, u64>,
     refusals: Fleet,
-}
-
-struct FleetCopy {
-    key: StoreKey,
-    /// The id that this node last saw there, or 0.
-    known_id: AtomicU64,
-    is_unreachable: AtomicBool,
 }
 
 impl FleetCopies {
     pub fn new(store: Arc<Store>, config: &config::Store) -> Self {
-        let mut keys = vec![StoreKey::fleet(None)];
+        let mut keys = vec![StoreKey::fleet()];
         if config.mode == RedisMode::Cluster {
             keys.extend((0..CLUSTER_COPIES).filter_map(key_in_range));
         }
-        let copy = |key| FleetCopy { key, known_id: AtomicU64::new(0), is_unreachable: AtomicBool::new(false) };
-        Self {
-            store,
-            copies: keys.into_iter().map(copy).collect(),
-            marks_store: config.is_redis(),
-            refusals: Mutex::default(),
-        }
+        let copies = keys.into_iter().map(|key| FleetCopy::new(key, 0)).collect();
+        Self { store, copies, markers: ShardMarkers::default(), refusals: Mutex::default() }
     }
 
     pub fn known(&self) -> KnownFleet {
         let ids = self.copies.iter().map(|copy| copy.known_id.load(Ordering::Acquire)).collect();
-        KnownFleet { ids, refusals: self.refusals.lock().clone() }
+        KnownFleet { ids, marker_ids: self.markers.known_ids(), refusals: self.refusals.lock().clone() }
     }
 
     pub fn remember(&self, known: &KnownFleet) {
         for (copy, id) in self.copies.iter().zip(&known.ids) {
             copy.known_id.store(*id, Ordering::Release);
         }
+        self.markers.remember(&known.marker_ids);
         self.refusals.lock().absorb(&known.refusals);
     }
 
@@ -89,13 +82,11 @@ impl FleetCopies {
     /// For a write that opens a session for an issuer's token. A cached copy may be up to `max_staleness` old, and a
     /// session that it let in would stay.
     pub async fn load_anew_for(&self, user: &StoreKey) -> Result<Arc<Fleet>, StoreError> {
-        let copy = self.nearest(user);
-        let (stored, cached) = (self.store.read::<Fleet>(&copy.key).await?, self.load(copy).await?);
-        if stored == *cached {
-            return Ok(cached);
+        let mut fleet = self.load_anew(self.nearest(user)).await?;
+        if let Some(marker) = self.markers.beside(slot_of(user.as_str()), &self.store.backend.shards()) {
+            Arc::make_mut(&mut fleet).absorb(&*self.load_anew(&marker).await?);
         }
-        self.store.forget(&copy.key);
-        self.load(copy).await
+        Ok(fleet)
     }
 
     /// Runs `rule` on every copy.
@@ -106,9 +97,11 @@ impl FleetCopies {
 
     /// Creates what is missing, notices a loss, and brings each copy up to date with the others.
     pub async fn look_after(&self) -> Result<Fleet, StoreError> {
-        let loads = join_all(self.copies.iter().map(|copy| self.load(copy))).await;
+        let markers = self.markers.follow(&self.store.backend.shards());
+        let copies: Vec<&FleetCopy> = self.copies.iter().chain(markers.iter().map(Arc::as_ref)).collect();
+        let loads = join_all(copies.iter().map(|copy| self.load(copy))).await;
         let mut merged = self.refusals.lock().clone();
-        for (copy, load) in self.copies.iter().zip(&loads) {
+        for (copy, load) in copies.iter().zip(&loads) {
             copy.is_unreachable.store(load.is_err(), Ordering::Relaxed);
             if let Ok(fleet) = load {
                 merged.absorb(fleet);
@@ -116,11 +109,11 @@ impl FleetCopies {
             }
         }
         let mut writes = Vec::new();
-        for (copy, fleet) in self.copies.iter().zip(&loads) {
+        for (copy, fleet) in copies.iter().zip(&loads) {
             let Ok(fleet) = fleet else { continue };
             let mut newer = Fleet::clone(fleet);
             newer.absorb(&merged);
-            if newer != **fleet || (self.marks_store && fleet.id == 0) {
+            if newer != **fleet || fleet.id == 0 {
                 writes.push(self.write(copy, |fleet| fleet.absorb(&merged)));
             }
         }
@@ -140,6 +133,15 @@ impl FleetCopies {
         let index = 1 + usize::from(slot_of(user.as_str()) / SLOTS_PER_COPY);
         let mut in_turn = self.copies.iter().cycle().skip(index).take(self.copies.len());
         in_turn.find(|copy| !copy.is_unreachable.load(Ordering::Relaxed)).unwrap_or(&self.copies[0])
+    }
+
+    async fn load_anew(&self, copy: &FleetCopy) -> Result<Arc<Fleet>, StoreError> {
+        let (stored, cached) = (self.store.read::<Fleet>(&copy.key).await?, self.load(copy).await?);
+        if stored == *cached {
+            return Ok(cached);
+        }
+        self.store.forget(&copy.key);
+        self.load(copy).await
     }
 
     async fn load(&self, copy: &FleetCopy) -> Result<Arc<Fleet>, StoreError> {
@@ -167,7 +169,7 @@ impl FleetCopies {
                 fleet.created_at = now.max(store_time);
             }
             if known_id != 0 && known_id != fleet.id {
-                fleet.note_loss(fleet.created_at, Unguarded { from: fleet.created_at, to: now });
+                fleet.note_loss(fleet.created_at, Unguarded { from: fleet.created_at, to: now, is_gradual: false });
             }
             fleet.absorb(&self.refusals.lock());
             rule(fleet);
@@ -180,9 +182,8 @@ impl FleetCopies {
     }
 }
 
-/// The first name whose slot lies in the middle half of the range. Every node arrives at the same one.
+/// A name in the middle half of the range.
 fn key_in_range(range: u16) -> Option<StoreKey> {
-    let middle = range * SLOTS_PER_COPY + SLOTS_PER_COPY / 2;
-    let mut keys = (0..u32::MAX).map(|tag| StoreKey::fleet(Some(tag)));
-    keys.find(|key| slot_of(key.as_str()).abs_diff(middle) < SLOTS_PER_COPY / 4)
+    let (middle, reach) = (range * SLOTS_PER_COPY + SLOTS_PER_COPY / 2, SLOTS_PER_COPY / 4 - 1);
+    StoreKey::fleet_in(middle - reach..=middle + reach)
 }

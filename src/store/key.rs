@@ -1,7 +1,10 @@
 //! The names under which documents are stored.
 
+use std::ops::RangeInclusive;
+
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
+use super::redis::topology::{SLOTS, slot_of};
 use crate::token::Id;
 
 pub(super) const USER_PREFIX: &str = "user:";
@@ -30,9 +33,15 @@ impl StoreKey {
         Self(KEYS.to_owned())
     }
 
-    /// `tag` puts a copy into another slot of a cluster.
-    pub(super) fn fleet(tag: Option<u32>) -> Self {
-        Self(format!("{FLEET}{}", tag.map(|tag| format!(":{{{tag}}}")).unwrap_or_default()))
+    pub(super) fn fleet() -> Self {
+        Self(FLEET.to_owned())
+    }
+
+    /// The first name for a copy of the fleet's document that lies in these slots. Every node arrives at the same one.
+    pub(super) fn fleet_in(slots: RangeInclusive<u16>) -> Option<Self> {
+        // These numbers reach every slot.
+        let tag = (0..8 * u32::from(SLOTS)).find(|tag| slots.contains(&slot_of(&tag.to_string())))?;
+        Some(Self(format!("{FLEET}:{{{tag}}}")))
     }
 
     /// A new key, in the same slot of a cluster if this one has a hash tag.

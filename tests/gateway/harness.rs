@@ -25,7 +25,7 @@ pub use program::{
     Output, Program, binary, command, nginx, node, python, repository, run, tokenward, with_clock_offset,
 };
 pub use service::{Service, Stub};
-pub use site::{Site, Store, config_in, merge};
+pub use site::{Site, Store, config_in, merge, until_marked};
 pub use socket::{echo, ends, socket, try_socket};
 pub use tls::Authority;
 pub use tokens::{

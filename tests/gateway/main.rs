@@ -13,6 +13,7 @@ mod chaos;
 mod commands;
 mod config_faults;
 mod cookies;
+mod data_loss;
 mod device_bound;
 mod devices;
 mod dpop;

@@ -72,6 +72,7 @@ async fn into_a_cluster_and_on_to_a_sentinel_group() {
     let (cluster, group) = (Cluster::start().await, Sentinels::start("", 30_000).await);
     let sites = [Site::new().await, Site::new().await, Site::new().await];
     let gateway = sites[0].start(CONFIG).await;
+    gateway.admin("POST", "/v1/sessions/revoke").json(json!({ "policy": "dual" })).await.ok();
     let crowd = futures_util::future::join_all((0..250).map(async |n| gateway.session(&n.to_string()).await)).await;
     let mallory = foreign("mallory", json!({}));
     gateway.logout(&mallory).await.is(204);
@@ -82,6 +83,11 @@ async fn into_a_cluster_and_on_to_a_sentinel_group() {
         new.configure(&config);
         copy(old, new).await.ok().saying("Users: 251 copied, 0 merged");
         copy(old, new).await.ok().saying("Users: 0 copied, 0 merged, 251 unchanged");
+        // Before any gateway runs, since one that is ready may read any copy.
+        for shard in &cluster.nodes {
+            let copies: Vec<String> = shard.ask("KEYS tokenward:fleet*");
+            assert!(!copies.is_empty() && copies.iter().all(|key| shard.says(&format!("GET {key}"), "revocations")));
+        }
         let gateway = new.start(&config).await;
         gateway.api(&mallory).await.refused(401, "session_revoked");
         for tokens in &crowd {

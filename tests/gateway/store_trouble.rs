@@ -1,131 +1,10 @@
-//! A store that has lost data, takes no writes, has no replica, or serves two deployments.
+//! A store that takes no writes, has no replica, withholds a command, or serves two deployments.
 
 use serde_json::json;
 
 use crate::harness::*;
 
-const ADOPTING: &str = "
-issuers.app = { secret = '$SECRET', adopt = 'default', renew = 'never' }
-signing = { algorithm = 'HS256', secret = 'the-secret-that-this-fleet-signs-with' }";
-
-async fn until_marked(redis: &Redis) {
-    eventually("the store is marked", async || redis.says("GET tokenward:fleet", "deployment")).await;
-}
-
-/// Until the gateway has written the store's marker down in its data_dir.
-async fn until_noted(site: &Site) {
-    until_marked(site.redis()).await;
-    let stored: String = site.redis().ask("GET tokenward:fleet");
-    let id = stored.split_once("\"id\":").unwrap().1.split(',').next().unwrap();
-    let has_id = |path: std::path::PathBuf| {
-        path.extension().is_some_and(|kind| kind == "json")
-            && std::fs::read_to_string(path).is_ok_and(|text| text.contains(id))
-    };
-    eventually("the note", async || {
-        std::fs::read_dir(site.folder().join("data")).unwrap().any(|entry| has_id(entry.unwrap().path()))
-    })
-    .await;
-}
-
-async fn logged_out_token(gateway: &Gateway, user: &str) -> String {
-    let token = foreign(user, json!({ "iat": now() - 60 }));
-    gateway.api(&token).await.ok();
-    gateway.logout(&token).await.is(204);
-    token
-}
-
-async fn assert_loss_is_noticed(gateway: &Gateway, ended: &str) {
-    gateway.logs("the store has lost data").await;
-    gateway.api(ended).await.refused(401, "session_expired").saying("lost data");
-    let lost_at = gateway.metric("store_lost_timestamp_seconds", &[]).await as i64;
-    until_second(lost_at + 1).await;
-    gateway.api(&foreign("ann", json!({ "auth_time": now() - 600 }))).await.ok();
-}
-
-#[tokio::test]
-async fn after_a_flush_no_ended_token_passes_even_for_a_moment() {
-    let site = Site::on(Store::Redis).await;
-    let (a, b) = site.pair(ADOPTING).await;
-    until_marked(site.redis()).await;
-    let ended = logged_out_token(&a, "ann").await;
-    b.api(&ended).await.is(401);
-    assert_eq!(a.metric("store_lost_timestamp_seconds", &[]).await, 0.0);
-    site.redis().ask::<()>("FLUSHALL");
-    for node in [&a, &b].repeat(10) {
-        node.api(&ended).await.is(401);
-    }
-    assert_loss_is_noticed(&b, &ended).await;
-}
-
-#[tokio::test]
-async fn without_tracking_a_node_that_has_yet_to_notice_a_loss_adopts_no_ended_token() {
-    let (site, redis) = (Site::new().await, Redis::start("user default on nopass ~* +@all -client|tracking").await);
-    let config = merge(&[ADOPTING, &format!("store = {{ url = '{}', max_staleness = '1h' }}", redis.url())]);
-    let ended = logged_out_token(&site.start(&config).await, "ann").await;
-    let unaware = site.start(&config).await;
-    until_marked(&redis).await;
-    logged_out_token(&unaware, "bob").await;
-    redis.ask::<()>("FLUSHALL");
-    unaware.api(&ended).await.refused(401, "session_expired").saying("lost data");
-}
-
-#[tokio::test]
-async fn a_loss_while_the_gateway_was_stopped_is_noticed_and_another_prefix_is_a_first_start() {
-    let site = Site::on(Store::Redis).await;
-    let gateway = site.start(ADOPTING).await;
-    let ended = logged_out_token(&gateway, "ann").await;
-    until_noted(&site).await;
-    drop(gateway);
-    site.redis().ask::<()>("FLUSHALL");
-    let gateway = site.start(ADOPTING).await;
-    gateway.api(&ended).await.is(401);
-    assert_loss_is_noticed(&gateway, &ended).await;
-    site.start(&merge(&[ADOPTING, "store.key_prefix = 'other:'"])).await.api(&ended).await.ok();
-}
-
-#[tokio::test]
-async fn the_loss_of_one_shard_is_noticed_and_the_others_sessions_go_on() {
-    let (site, cluster) = (Site::new().await, Cluster::start().await);
-    let gateway = site.start(&merge(&[ADOPTING, &format!("[store]\n{}", cluster.settings())])).await;
-    let users: Vec<String> = (0..12).map(|number| format!("user{number}")).collect();
-    let mut tokens = Vec::new();
-    for user in &users {
-        let live = foreign(user, json!({ "iat": now() - 30 }));
-        tokens.push((logged_out_token(&gateway, user).await, live.clone()));
-        gateway.api(&live).await.ok();
-    }
-    let lost = &cluster.nodes[1];
-    eventually("the shard is marked", async || !lost.ask::<Vec<String>>("KEYS *fleet*").is_empty()).await;
-    let lost_keys: Vec<String> = lost.ask("KEYS *");
-    lost.ask::<()>("FLUSHALL");
-    assert_loss_is_noticed(&gateway, &ended_token_among(&users, &tokens, &lost_keys)).await;
-    for (user, (ended, live)) in users.iter().zip(&tokens) {
-        gateway.api(ended).await.is(401);
-        let is_lost = lost_keys.contains(&format!("tokenward:user:{{{user}}}"));
-        gateway.api(live).await.is(if is_lost { 401 } else { 200 });
-    }
-}
-
-/// The ended token of a user whose record was among `lost_keys`.
-fn ended_token_among(users: &[String], tokens: &[(String, String)], lost_keys: &[String]) -> String {
-    let index = users.iter().position(|user| lost_keys.contains(&format!("tokenward:user:{{{user}}}")));
-    tokens[index.unwrap()].0.clone()
-}
-
-#[tokio::test]
-async fn an_eviction_counts_as_a_loss() {
-    let site = Site::on(Store::Redis).await;
-    let gateway = site.start(ADOPTING).await;
-    until_marked(site.redis()).await;
-    let ended = logged_out_token(&gateway, "ann").await;
-    for setting in ["maxmemory-policy volatile-random", "maxmemory 1", "maxmemory 0"] {
-        site.redis().ask::<()>(&format!("CONFIG SET {setting}"));
-    }
-    assert!(!site.redis().ask::<bool>("EXISTS tokenward:user:{ann}"));
-    gateway.logs("Redis is evicting keys").await;
-    assert_loss_is_noticed(&gateway, &ended).await;
-    assert!(gateway.metric("store_evictions_total", &[]).await >= 1.0);
-}
+const SIGNING: &str = "signing = { algorithm = 'HS256', secret = 'the-secret-that-this-fleet-signs-with' }";
 
 #[tokio::test]
 async fn a_store_that_only_reads_is_down_and_an_active_user_outlasts_it() {
@@ -179,107 +58,57 @@ async fn a_write_that_no_replica_confirmed_costs_the_user_nothing() {
 #[tokio::test]
 async fn two_deployments_on_one_prefix_are_both_warned_and_a_change_of_keys_is_not() {
     let site = Site::on(Store::Redis).await;
-    let production = site.start(ADOPTING).await;
+    let production = site.start(SIGNING).await;
     until_marked(site.redis()).await;
     let before: String = site.redis().ask("GET tokenward:fleet");
     let rotated =
         "signing = { secret = '$SECRET', previous_keys = [{ secret = 'the-secret-that-this-fleet-signs-with' }] }";
     let next = Site::new().await;
     let url = format!("store.url = '{}'", site.redis().url());
-    let upgraded = next.start(&merge(&[ADOPTING, rotated, &url])).await;
+    let upgraded = next.start(&merge(&[SIGNING, rotated, &url])).await;
     eventually("its note", async || site.redis().ask::<String>("GET tokenward:fleet") != before).await;
     assert!(!upgraded.log().contains("key_prefix"));
     let other = Site::new().await;
-    let staging = other.start(&merge(&[ADOPTING, "signing.issuer = 'staging'", &url])).await;
+    let staging = other.start(&merge(&[SIGNING, "signing.issuer = 'staging'", &url])).await;
     for node in [&production, &staging] {
         node.logs("key_prefix").await;
     }
 }
 
 #[tokio::test]
-async fn without_tracking_a_stale_view_of_the_fleet_adopts_no_ended_token() {
-    let site = Site::on(Store::Redis).await;
-    site.redis().ask::<()>("ACL SETUSER default -client|tracking");
-    let (a, b) = site.pair(&merge(&[ADOPTING, "store.max_staleness = '1m'"])).await;
-    until_marked(site.redis()).await;
-    b.api(&foreign("first", json!({}))).await.ok();
-    let older = foreign("bob", json!({}));
-    a.admin("POST", "/v1/sessions/revoke").json(json!({ "all": true })).await.ok();
-    b.api(&older).await.refused(401, "session_revoked");
-    let ended = foreign("ann", json!({}));
-    a.logout(&ended).await.is(204);
-    site.redis().ask::<()>("FLUSHALL");
-    b.api(&ended).await.refused(401, "session_expired");
-}
-
-#[tokio::test]
-async fn a_revocation_of_everyone_outlives_the_loss_of_its_key() {
-    let site = Site::on(Store::Redis).await;
-    let gateway = site.start(ADOPTING).await;
-    let token = gateway.session("ann").await.access;
-    gateway.admin("POST", "/v1/sessions/revoke").json(json!({ "all": true })).await.ok();
-    site.redis().ask::<()>("DEL tokenward:fleet");
-    gateway.logs("the store has lost data").await;
-    gateway.api(&token).await.refused(401, "session_revoked");
-}
-
-#[tokio::test]
-async fn what_a_new_node_adopted_before_an_old_one_told_of_the_loss_is_ended() {
-    let (old, new) = (Site::on(Store::Redis).await, Site::new().await);
-    let gateway = old.start(ADOPTING).await;
-    let ended = logged_out_token(&gateway, "ann").await;
-    let login = |user: &str, issued_at: i64| foreign(user, json!({ "iat": issued_at, "sid": "at-the-provider" }));
-    let (bob, cy) = (login("bob", now() - 60), login("cy", now() - 60));
-    until_noted(&old).await;
-    drop(gateway);
-    old.redis().ask::<()>("FLUSHALL");
-    let newcomer = new.start(&merge(&[ADOPTING, &format!("store.url = '{}'", old.redis().url())])).await;
-    until_marked(old.redis()).await;
-    newcomer.api(&ended).await.ok();
-    newcomer.api(&bob).await.ok();
-    newcomer.api(&cy).await.ok();
-    let next_second = now() + 1;
-    let _returned = old.start(ADOPTING).await;
-    newcomer.comes_to_refuse(&ended, "session_expired").await;
-
-    // The provider's next token lets Bob back in, but not Cy, who logs out.
-    newcomer.logout(&cy).await.is(204);
-    until_second(next_second).await;
-    newcomer.api(&login("bob", next_second)).await.ok();
-    newcomer.api(&login("cy", next_second)).await.refused(401, "session_revoked");
-    newcomer.api(&bob).await.refused(401, "session_expired");
-    assert_eq!(newcomer.metric("sessions_ended_total", &["revoked"]).await, 0.0);
-}
-
-#[tokio::test]
-async fn no_login_gets_a_token_under_a_key_that_the_store_has_lost() {
-    let site = Site::on(Store::Redis).await;
-    site.redis().ask::<()>("ACL SETUSER default -client|tracking");
-    let gateway = site.start("store.max_staleness = '4s'").await;
-    let lost_key = header_of(&gateway.session("ann").await.access)["kid"].clone();
-    site.redis().ask::<()>("FLUSHALL");
-    eventually("a login works", async || {
-        let reply = gateway.open(json!({ "subject": "bob" })).await;
-        reply.status != 503 && {
-            assert_ne!(header_of(&reply.tokens().access)["kid"], lost_key);
-            true
+async fn check_connect_finds_each_way_of_refusing_writes_on_each_server_and_each_shard() {
+    let faults = [
+        ("CONFIG SET min-replicas-to-write 3", "CONFIG SET min-replicas-to-write 0"),
+        ("CONFIG SET maxmemory 1", "CONFIG SET maxmemory 0"),
+        ("ACL SETUSER default -set", "ACL SETUSER default +set"),
+    ];
+    let finds_them = async |site: &Site, server: &Redis| {
+        for (fault, repair) in faults {
+            server.ask::<()>(fault);
+            site.run(&["check", "--connect"]).await.failed().saying("FAILED  store");
+            server.ask::<()>(repair);
         }
-    })
-    .await;
-    assert_eq!(gateway.sessions("bob").await.len(), 1);
+        site.run(&["check", "--connect"]).await.ok();
+        assert_eq!(server.ask::<u32>("DBSIZE"), 0);
+    };
+    let site = Site::new().await;
+    for server in [Server::Redis, Server::Redis6, Server::Valkey] {
+        let redis = Redis::start_as(server, "").await;
+        site.configure(&format!("store.url = '{}'", redis.url()));
+        finds_them(&site, &redis).await;
+    }
+    let cluster = Cluster::start().await;
+    site.configure(&format!("[store]\n{}", cluster.settings()));
+    for shard in &cluster.nodes {
+        finds_them(&site, shard).await;
+    }
 }
 
 #[tokio::test]
-async fn a_session_whose_key_was_lost_is_not_listed_beside_its_successor() {
+async fn a_withheld_scan_is_named_and_is_no_outage() {
     let site = Site::on(Store::Redis).await;
+    site.redis().ask::<()>("ACL SETUSER default -scan");
     let gateway = site.start("").await;
-    let lost = gateway.session("ann").await.access;
-    site.redis().ask::<()>("DEL tokenward:keys");
-    gateway.comes_to_refuse(&lost, "token_invalid").await;
-    gateway.until_ready().await;
-    let next = gateway.session("ann").await.session;
-    assert_eq!(
-        gateway.sessions("ann").await.iter().map(|session| &session["session_id"]).collect::<Vec<_>>(),
-        [&json!(next)]
-    );
+    gateway.admin("GET", "/v1/users").await.refused(503, "store_unavailable").saying("+scan");
+    assert_eq!(gateway.metric("store_operations_total", &["error"]).await, 0.0);
 }

@@ -17,9 +17,9 @@ use super::follower::Shared;
 use super::link::NodeLink;
 use super::routes::Routes;
 use super::supervisor::supervise;
-use super::topology::Address;
+use super::topology::{Address, Slots};
 use crate::clock::Millis;
-use crate::config;
+use crate::config::{self, RedisMode};
 use crate::store::backend::{Backend, PAGE_SIZE, Page, Swap, Version, Versioned, Write};
 use crate::store::cache::Cache;
 use crate::store::error::StoreError;
@@ -219,6 +219,27 @@ impl Backend for Redis {
     async fn time(&self, key: &StoreKey) -> Option<Millis> {
         let key = format!("{}{}", self.prefix, key.as_str());
         self.link(|routes| routes.for_key(&key)).await.ok()?.time().await
+    }
+
+    async fn try_write(&self, key: &StoreKey) -> Result<(), StoreError> {
+        let key = format!("{}{}", self.prefix, key.as_str());
+        let mut eval = redis::cmd("EVAL");
+        // With XX and a key that does not exist, SET meets every check and then does nothing.
+        eval.arg("redis.call('GETRANGE', KEYS[1], 0, 0) redis.call('SET', KEYS[1], '', 'XX')").arg(1).arg(&key);
+        self.run(&key, eval, false).await.map(drop)
+    }
+
+    fn shards(&self) -> Vec<Slots> {
+        if self.shared.config.mode != RedisMode::Cluster {
+            return Vec::new();
+        }
+        let routes = self.shared.routes.borrow();
+        // A new shard has keys before it owns its first slot.
+        let held = routes.topology.iter().map(|primary| match primary.slots.is_empty() {
+            true => primary.importing.clone(),
+            false => primary.slots.clone(),
+        });
+        held.filter(|slots| !slots.is_empty()).collect()
     }
 
     fn evicted_keys(&self) -> u64 {

@@ -45,8 +45,7 @@ impl Routes {
     }
 
     fn link(&self, primary: Option<&Primary>) -> Result<NodeLink, StoreError> {
-        let unconnected = || StoreError::Unavailable("not connected to Redis".to_owned());
         let link = primary.and_then(|primary| self.links.get(&primary.address)).cloned();
-        link.unwrap_or_else(|| Err(self.failure.clone().unwrap_or_else(unconnected)))
+        link.unwrap_or_else(|| Err(self.failure.clone().unwrap_or_else(StoreError::unconnected)))
     }
 }

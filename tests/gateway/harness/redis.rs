@@ -220,6 +220,21 @@ impl Cluster {
         self.nodes.len() - 1
     }
 
+    /// A primary with one slot, which must be empty.
+    pub async fn add_shard(&mut self, slot: u16) -> &Redis {
+        self.join("", &[]).await;
+        let (shard, others) = self.nodes.split_last().unwrap();
+        let id: String = shard.ask("CLUSTER MYID");
+        wait("all know the shard", || {
+            shard.says("CLUSTER INFO", "cluster_state:ok") && others.iter().all(|node| node.says("CLUSTER NODES", &id))
+        })
+        .await;
+        shard.ask::<()>(&format!("CLUSTER SETSLOT {slot} NODE {id}"));
+        shard.ask::<String>("CLUSTER BUMPEPOCH");
+        others.iter().for_each(|node| node.ask(&format!("CLUSTER SETSLOT {slot} NODE {id}")));
+        shard
+    }
+
     /// The `[store]` settings, with one seed.
     pub fn settings(&self) -> String {
         format!("mode = 'cluster'\nurl = '{}'\n", self.nodes[0].url())

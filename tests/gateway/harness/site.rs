@@ -104,6 +104,11 @@ impl Site {
     }
 }
 
+/// Until a gateway has written the marker by which it notices a loss of data.
+pub async fn until_marked(redis: &Redis) {
+    eventually("the store is marked", async || redis.says("GET tokenward:fleet", "deployment")).await;
+}
+
 /// Later texts win. Tables are joined, and everything else is replaced.
 pub fn merge(texts: &[&str]) -> String {
     fn join(into: &mut Table, from: Table) {
