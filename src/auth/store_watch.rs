@@ -110,7 +110,9 @@ async fn answer_evictions(auth: &Auth, fleet: &Fleet) {
     let now = clock::now();
     let is_due = fleet.evictions_answered_at().is_none_or(|at| now - at >= EVICTION_CUTOFF_EVERY);
     let Some(seen_at) = fleet.unanswered_evictions().filter(|_| is_due) else { return };
-    let span = Unguarded { from: seen_at - EVICTION_DELAY, to: now.max(seen_at), is_gradual: true };
+    // The answer is later than this only if another release has run meanwhile, and its sessions are left alone.
+    let to = now.clamp(seen_at, seen_at.saturating_add(2 * EVICTION_CUTOFF_EVERY));
+    let span = Unguarded { from: seen_at.saturating_sub(EVICTION_DELAY), to, is_gradual: true };
     // A write that fails is tried again at the next look.
-    let _ = auth.node.fleet.update(|fleet| fleet.note_loss(span.to, span)).await;
+    let _ = auth.node.fleet.update(|fleet| fleet.note_loss(now.max(to), span)).await;
 }

@@ -25,7 +25,7 @@ pub async fn run(config: Config, connect: bool) -> Result<(), Failure> {
     for warning in config.warnings.iter().chain(&config.demo_secret) {
         complain(format_args!("warning: {warning}"));
     }
-    for warning in left_file_warning(config).into_iter().chain(other_store_warning(config)) {
+    if let Some(warning) = left_file_warning(config).or_else(|| other_store_warning(config)) {
         complain(format_args!("warning: {warning}"));
     }
     if let Some(running) = read_last_terms(config) {

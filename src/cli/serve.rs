@@ -24,6 +24,7 @@ use crate::auth::{GeneratedKeysError, Node};
 use crate::config::Config;
 use crate::listener::{BoundSocket, Certificates, Handler, Listeners};
 use crate::proxy::{Gateway, Prepared};
+use crate::store::StoreError;
 use crate::telemetry::{Metrics, RequestTrace, note_for_trace, start_logging};
 use crate::token::Id;
 
@@ -90,7 +91,7 @@ impl Process {
         let metrics = Arc::new(Metrics::new()?);
         start_logging(&config.log, &metrics)?;
         config.warnings.iter().for_each(|warning| tracing::warn!("{warning:#}"));
-        for warning in store_copy::left_file_warning(&config).into_iter().chain(other_store_warning(&config)) {
+        if let Some(warning) = store_copy::left_file_warning(&config).or_else(|| other_store_warning(&config)) {
             tracing::warn!("{warning}");
         }
         if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
@@ -226,8 +227,9 @@ async fn open_node(config: &Config, metrics: Arc<Metrics>) -> Result<Arc<Node>, 
     }
     let node = Node::open(config, metrics)?;
     match node.generated_keys.prepare().await {
-        // Redis may come up after the gateway, which is unready until then.
-        Err(GeneratedKeysError::Store(crate::store::StoreError::Unavailable(_))) if config.store.is_redis() => {}
+        // Redis or its replica may come up after the gateway.
+        Err(GeneratedKeysError::Store(StoreError::Unavailable(_) | StoreError::Unconfirmed(_)))
+            if config.store.is_redis() => {}
         outcome => outcome?,
     }
     let kept = node.clone();

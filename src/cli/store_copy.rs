@@ -7,7 +7,7 @@ use clap::Subcommand;
 
 use super::data_dir;
 use super::failure::Failure;
-use super::known_store::forget_sqlite_file;
+use super::known_store::note_store;
 use super::output::{complain, printable, say};
 use crate::auth::{KeysToCopy, SessionTerms};
 use crate::config::Config;
@@ -60,7 +60,6 @@ async fn copy(old: &Config, new: &Config, metrics: Arc<Metrics>) -> Result<(), F
     let keys = KeysToCopy::new(source.signing_keys().await?, old, new)?;
     if !new.store.is_redis() {
         data_dir::prepare(&new.server.data_dir)?;
-        forget_sqlite_file(&new.server.data_dir);
     }
     let target = Arc::new(Store::open(&new.store, &new.server.data_dir, metrics).map_err(CopyError::New)?);
     let keys = keys.write(&target).await?;
@@ -68,7 +67,10 @@ async fn copy(old: &Config, new: &Config, metrics: Arc<Metrics>) -> Result<(), F
         "Signing keys: {} copied, {} deleted, {} in the new store",
         keys.copied, keys.deleted, keys.total
     ));
-    source.copy_fleet(&FleetCopies::new(target.clone(), &new.store)).await?;
+    let fleet = FleetCopies::new(target.clone(), &new.store);
+    source.copy_fleet(&fleet).await?;
+    // A store that is filled on purpose has lost nothing, whatever it held before. With Redis, `data_dir` may be missing.
+    let _ = note_store(new, &fleet.known());
     say("Revocations of an issuer, a policy or everyone: all copied");
     let report = source.copy_into(&target).await.map_err(|error| {
         Failure::new(error, "fix that and run the command again; a Redis ACL must allow +scan and +pttl")

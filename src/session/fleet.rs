@@ -1,6 +1,8 @@
 //! What holds for every user at once: revocations of a whole issuer or policy, and the store's loss of data.
 //! Field names are the stored format.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use super::denial::{Denial, Ending};
@@ -31,6 +33,9 @@ pub struct Fleet {
     /// Spans in which data was gone and no node had said so yet.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     unguarded: Vec<Unguarded>,
+    /// The slots of a cluster that hold a further copy of this document.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub marked_slots: BTreeSet<u16>,
     /// The deployment that last started on this store.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub deployment: Option<Deployment>,
@@ -119,10 +124,11 @@ impl Fleet {
         self.unguarded.drain(..self.unguarded.len().saturating_sub(MAX_UNGUARDED));
     }
 
-    /// Takes over the refusals of another copy.
+    /// Takes over what every copy must say alike.
     pub fn absorb(&mut self, other: &Self) {
         self.lost_at = self.lost_at.max(other.lost_at);
         self.evicted_at = self.evicted_at.max(other.evicted_at);
+        self.marked_slots.extend(&other.marked_slots);
         other.unguarded.iter().for_each(|span| self.add_unguarded(*span));
         other.revocations.iter().for_each(|revocation| self.revoke(revocation));
     }

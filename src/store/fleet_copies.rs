@@ -17,8 +17,8 @@ use super::client::Store;
 use super::error::StoreError;
 use super::fleet_copy::FleetCopy;
 use super::key::StoreKey;
-use super::redis::topology::slot_of;
-use super::shard_markers::ShardMarkers;
+use super::redis::topology::{Slots, holds, slot_of};
+use super::shard_markers::{MAX_MARKERS, ShardMarkers};
 use crate::clock::Millis;
 use crate::config::{self, RedisMode};
 use crate::session::{Fleet, Unguarded};
@@ -30,7 +30,7 @@ const SLOTS_PER_COPY: u16 = 16384 / CLUSTER_COPIES;
 pub struct FleetCopies {
     store: Arc<Store>,
     /// In a cluster, one for each range of slots follows the first.
-    copies: Vec<FleetCopy>,
+    copies: Vec<Arc<FleetCopy>>,
     markers: ShardMarkers,
     /// The refusals that this node has seen. A revocation of everyone must outlive the loss of the one key that holds it.
     refusals: Mutex<Fleet>,
@@ -51,7 +51,7 @@ impl FleetCopies {
         if config.mode == RedisMode::Cluster {
             keys.extend((0..CLUSTER_COPIES).filter_map(key_in_range));
         }
-        let copies = keys.into_iter().map(|key| FleetCopy::new(key, 0)).collect();
+        let copies = keys.into_iter().map(|key| Arc::new(FleetCopy::new(key, 0))).collect();
         Self { store, copies, markers: ShardMarkers::default(), refusals: Mutex::default() }
     }
 
@@ -82,9 +82,13 @@ impl FleetCopies {
     /// For a write that opens a session for an issuer's token. A cached copy may be up to `max_staleness` old, and a
     /// session that it let in would stay.
     pub async fn load_anew_for(&self, user: &StoreKey) -> Result<Arc<Fleet>, StoreError> {
-        let mut fleet = self.load_anew(self.nearest(user)).await?;
-        if let Some(marker) = self.markers.beside(slot_of(user.as_str()), &self.store.backend.shards()) {
-            Arc::make_mut(&mut fleet).absorb(&*self.load_anew(&marker).await?);
+        let nearest = self.nearest(user);
+        let mut fleet = self.load_anew(nearest).await?;
+        // Only a copy on the user's own shard is lost at the same moment as their record.
+        let (shards, slot) = (self.store.backend.shards(), slot_of(user.as_str()));
+        let own_shard = shards.iter().find(|shard| holds(shard, slot) && !nearest.lies_in(shard));
+        if let Some(beside) = own_shard.and_then(|shard| self.copy_on(shard)) {
+            Arc::make_mut(&mut fleet).absorb(&*self.load_anew(&beside).await?);
         }
         Ok(fleet)
     }
@@ -97,8 +101,8 @@ impl FleetCopies {
 
     /// Creates what is missing, notices a loss, and brings each copy up to date with the others.
     pub async fn look_after(&self) -> Result<Fleet, StoreError> {
-        let markers = self.markers.follow(&self.store.backend.shards());
-        let copies: Vec<&FleetCopy> = self.copies.iter().chain(markers.iter().map(Arc::as_ref)).collect();
+        self.mark_every_shard();
+        let copies = [self.copies.clone(), self.markers.all()].concat();
         let loads = join_all(copies.iter().map(|copy| self.load(copy))).await;
         let mut merged = self.refusals.lock().clone();
         for (copy, load) in copies.iter().zip(&loads) {
@@ -123,6 +127,27 @@ impl FleetCopies {
             Some(Err(error)) => Err(error),
             _ => Ok(merged),
         }
+    }
+
+    /// The document lists the markers, so that every node watches all of them and dates a loss alike.
+    fn mark_every_shard(&self) {
+        let shards = self.store.backend.shards();
+        if shards.is_empty() {
+            return;
+        }
+        let marked = &mut self.refusals.lock().marked_slots;
+        self.markers.watch(marked);
+        for shard in shards.iter().filter(|shard| self.copy_on(shard).is_none()) {
+            // Resharding takes a shard's lowest slots first.
+            if let Some(highest) = shard.last().filter(|_| marked.len() < MAX_MARKERS) {
+                marked.insert(*highest.end());
+            }
+        }
+        self.markers.watch(marked);
+    }
+
+    fn copy_on(&self, shard: &Slots) -> Option<Arc<FleetCopy>> {
+        self.copies.iter().skip(1).cloned().chain(self.markers.all()).find(|copy| copy.lies_in(shard))
     }
 
     /// The copy that is likeliest to share the user's shard, and so its fate.

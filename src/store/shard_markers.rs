@@ -1,6 +1,9 @@
-//! A copy of the fleet's document on each shard of a cluster, however small, so that the loss of any one is noticed.
+//! Further copies of the fleet's document, for the shards of a cluster that hold none of the usual ones.
+//!
+//! They only make a loss show. A marker moves with its slot and is watched for ever, so the loss also shows when a dead
+//! shard's slots are given to another.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -8,34 +11,22 @@ use parking_lot::Mutex;
 
 use super::fleet_copy::FleetCopy;
 use super::key::StoreKey;
-use super::redis::topology::{Slots, holds};
+use super::redis::topology::SLOTS;
+
+/// Redis recommends at most 1,000 nodes in a cluster.
+pub const MAX_MARKERS: usize = 1024;
 
 /// By slot.
 #[derive(Default)]
 pub struct ShardMarkers(Mutex<BTreeMap<u16, Arc<FleetCopy>>>);
 
 impl ShardMarkers {
-    /// Gives a marker for each shard. A marker moves with its slot, so a shard may need a new one after a resharding.
-    pub fn follow(&self, shards: &[Slots]) -> Vec<Arc<FleetCopy>> {
-        let mut markers = self.0.lock();
-        if shards.is_empty() {
-            return Vec::new();
-        }
-        let mut kept = BTreeMap::new();
-        for slots in shards {
-            let old = markers.iter().find(|(slot, _)| holds(slots, **slot));
-            // Resharding takes a shard's lowest slots first.
-            let new = || slots.last().and_then(|range| marker(*range.end(), 0));
-            kept.extend(old.map(|(slot, marker)| (*slot, marker.clone())).or_else(new));
-        }
-        *markers = kept;
-        markers.values().cloned().collect()
+    pub fn all(&self) -> Vec<Arc<FleetCopy>> {
+        self.0.lock().values().cloned().collect()
     }
 
-    /// The marker that shares the fate of the keys in `slot`.
-    pub fn beside(&self, slot: u16, shards: &[Slots]) -> Option<Arc<FleetCopy>> {
-        let slots = shards.iter().find(|slots| holds(slots, slot))?;
-        self.0.lock().iter().find(|(own, _)| holds(slots, **own)).map(|(_, marker)| marker.clone())
+    pub fn watch(&self, slots: &BTreeSet<u16>) {
+        slots.iter().for_each(|slot| self.add(*slot, 0));
     }
 
     pub fn known_ids(&self) -> BTreeMap<u16, u64> {
@@ -43,10 +34,14 @@ impl ShardMarkers {
     }
 
     pub fn remember(&self, ids: &BTreeMap<u16, u64>) {
-        *self.0.lock() = ids.iter().filter_map(|(slot, id)| marker(*slot, *id)).collect();
+        ids.iter().for_each(|(slot, id)| self.add(*slot, *id));
     }
-}
 
-fn marker(slot: u16, known_id: u64) -> Option<(u16, Arc<FleetCopy>)> {
-    Some((slot, Arc::new(FleetCopy::new(StoreKey::fleet_in(slot..=slot)?, known_id))))
+    fn add(&self, slot: u16, known_id: u64) {
+        let mut markers = self.0.lock();
+        let is_new = slot < SLOTS && markers.len() < MAX_MARKERS && !markers.contains_key(&slot);
+        if is_new && let Some(key) = StoreKey::fleet_in(slot..=slot) {
+            markers.insert(slot, Arc::new(FleetCopy::new(key, known_id)));
+        }
+    }
 }

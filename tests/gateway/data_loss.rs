@@ -239,6 +239,33 @@ async fn the_loss_of_a_shard_with_a_single_slot_is_noticed_running_or_stopped() 
 }
 
 #[tokio::test]
+async fn a_dead_shard_whose_slots_go_to_another_is_one_loss_for_every_node() {
+    let (site, other_site, mut cluster) = (Site::new().await, Site::new().await, Cluster::start().await);
+    let config = merge(&[ADOPTING, &format!("[store]\n{}", cluster.settings())]);
+    let slot = cluster.nodes[0].ask("CLUSTER KEYSLOT cy");
+    let small = cluster.add_shard(slot).await;
+    let (running, stopped) = (site.start(&config).await, other_site.start(&config).await);
+    let ended = logged_out_token(&running, "cy").await;
+    eventually("the shard is marked", async || !small.ask::<Vec<String>>("KEYS *fleet*").is_empty()).await;
+    let marker = small.ask::<Vec<String>>("KEYS *fleet*").remove(0);
+    for site in [&site, &other_site] {
+        until_noted(site, small, &marker).await;
+    }
+    drop(stopped);
+
+    let id: String = cluster.nodes.pop().unwrap().ask("CLUSTER MYID");
+    cluster.nodes.iter().for_each(|node| node.ask(&format!("CLUSTER FORGET {id}")));
+    cluster.nodes[0].ask::<()>(&format!("CLUSTER ADDSLOTS {slot}"));
+    running.logs("the store has lost data").await;
+    past_outage(|| running.api(&ended)).await.refused(401, "session_expired");
+    let lost_at = running.metric("store_lost_timestamp_seconds", &[]).await;
+    until_second(lost_at as i64 + 1).await;
+    let returned = other_site.start(&config).await;
+    until_noted(&other_site, &cluster.nodes[0], &marker).await;
+    assert_eq!(returned.metric("store_lost_timestamp_seconds", &[]).await, lost_at);
+}
+
+#[tokio::test]
 async fn what_slips_in_between_two_cutoffs_for_evictions_ends_at_the_second_after_a_restart_too() {
     let site = Site::on(Store::Redis).await;
     let gateway = site.start(ADOPTING).await;
@@ -284,6 +311,7 @@ async fn a_sqlite_file_that_is_gone_counts_as_a_loss_unless_store_copy_replaces_
     remove_file();
     drop(other.start(ADOPTING).await);
     site.run(&["store", "copy", "--from", other.folder().join("gateway.toml").to_str().unwrap()]).await.ok();
+    assert!(!site.run(&["check"]).await.ok().text.contains("another store"));
     site.start(ADOPTING).await.api(&foreign("bob", json!({ "iat": now() - 60 }))).await.ok();
 }
 
@@ -299,13 +327,15 @@ async fn a_shorter_list_of_sentinels_is_the_same_store_and_another_address_draws
     let urls = [group.sentinels[1].url(), group.sentinels[2].url()];
     let gateway = site.start(&merge(&[&config, &format!("store.urls = {urls:?}")])).await;
     assert_loss_is_noticed(&gateway, &ended).await;
-    let warning = "last ran with another Redis";
+    let warning = "last ran with another store";
     assert!(!gateway.log().contains(warning));
     drop(gateway);
 
-    for elsewhere in [&merge(&[&config, "store.key_prefix = 'other:'"]), ADOPTING] {
+    for elsewhere in [&merge(&[&config, "store.key_prefix = 'other:'"]), &config, ADOPTING] {
         site.configure(elsewhere);
         site.run(&["check"]).await.ok().saying(warning);
-        site.start(elsewhere).await.logs(warning).await;
+        let gateway = site.start(elsewhere).await;
+        gateway.logs(warning).await;
+        eventually("the warning is given once", async || !site.run(&["check"]).await.text.contains(warning)).await;
     }
 }

@@ -56,6 +56,16 @@ async fn a_write_that_no_replica_confirmed_costs_the_user_nothing() {
 }
 
 #[tokio::test]
+async fn a_first_start_outlasts_a_replica_that_comes_late() {
+    let site = Site::on(Store::Redis).await;
+    let gateway = site.start_unready("store = { wait_for_replicas = 1, timeout = '1s' }").await;
+    gateway.login("ann").await.refused(503, "store_unavailable");
+    let _replica = Redis::start(&format!("replicaof 127.0.0.1 {}", site.redis().port)).await;
+    let token = past_outage(|| gateway.open(json!({ "subject": "ann" }))).await.tokens().access;
+    gateway.api(&token).await.ok();
+}
+
+#[tokio::test]
 async fn two_deployments_on_one_prefix_are_both_warned_and_a_change_of_keys_is_not() {
     let site = Site::on(Store::Redis).await;
     let production = site.start(SIGNING).await;

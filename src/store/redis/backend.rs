@@ -234,12 +234,7 @@ impl Backend for Redis {
             return Vec::new();
         }
         let routes = self.shared.routes.borrow();
-        // A new shard has keys before it owns its first slot.
-        let held = routes.topology.iter().map(|primary| match primary.slots.is_empty() {
-            true => primary.importing.clone(),
-            false => primary.slots.clone(),
-        });
-        held.filter(|slots| !slots.is_empty()).collect()
+        routes.topology.iter().map(|primary| primary.slots.clone()).filter(|slots| !slots.is_empty()).collect()
     }
 
     fn evicted_keys(&self) -> u64 {
