@@ -84,12 +84,18 @@ impl FleetCopies {
     pub async fn load_anew_for(&self, user: &StoreKey) -> Result<Arc<Fleet>, StoreError> {
         let nearest = self.nearest(user);
         let mut fleet = self.load_anew(nearest).await?;
-        // Only a copy on the user's own shard is lost at the same moment as their record.
         let (shards, slot) = (self.store.backend.shards(), slot_of(user.as_str()));
-        let own_shard = shards.iter().find(|shard| holds(shard, slot) && !nearest.lies_in(shard));
-        if let Some(beside) = own_shard.and_then(|shard| self.copy_on(shard)) {
-            Arc::make_mut(&mut fleet).absorb(&*self.load_anew(&beside).await?);
+        let Some(shard) = shards.iter().find(|shard| holds(shard, slot)) else { return Ok(fleet) };
+        // Only a copy on the user's own shard is lost at the same moment as their record. One that was out of reach
+        // may have come there with the slots of a dead shard.
+        let mut has_read_one = nearest.lies_in(shard);
+        for copy in self.copies_on(shard) {
+            if !has_read_one || copy.is_unreachable.load(Ordering::Relaxed) {
+                self.load_anew(&copy).await?;
+                has_read_one = true;
+            }
         }
+        Arc::make_mut(&mut fleet).absorb(&self.refusals.lock());
         Ok(fleet)
     }
 
@@ -137,7 +143,7 @@ impl FleetCopies {
         }
         let marked = &mut self.refusals.lock().marked_slots;
         self.markers.watch(marked);
-        for shard in shards.iter().filter(|shard| self.copy_on(shard).is_none()) {
+        for shard in shards.iter().filter(|shard| self.copies_on(shard).is_empty()) {
             // Resharding takes a shard's lowest slots first.
             if let Some(highest) = shard.last().filter(|_| marked.len() < MAX_MARKERS) {
                 marked.insert(*highest.end());
@@ -146,8 +152,8 @@ impl FleetCopies {
         self.markers.watch(marked);
     }
 
-    fn copy_on(&self, shard: &Slots) -> Option<Arc<FleetCopy>> {
-        self.copies.iter().skip(1).cloned().chain(self.markers.all()).find(|copy| copy.lies_in(shard))
+    fn copies_on(&self, shard: &Slots) -> Vec<Arc<FleetCopy>> {
+        self.copies.iter().skip(1).cloned().chain(self.markers.all()).filter(|copy| copy.lies_in(shard)).collect()
     }
 
     /// The copy that is likeliest to share the user's shard, and so its fate.

@@ -254,10 +254,12 @@ async fn a_dead_shard_whose_slots_go_to_another_is_one_loss_for_every_node() {
     drop(stopped);
 
     let id: String = cluster.nodes.pop().unwrap().ask("CLUSTER MYID");
+    running.logs("a call to the store failed").await;
     cluster.nodes.iter().for_each(|node| node.ask(&format!("CLUSTER FORGET {id}")));
     cluster.nodes[0].ask::<()>(&format!("CLUSTER ADDSLOTS {slot}"));
+    past_outage(|| running.api(&ended)).await.is(401);
     running.logs("the store has lost data").await;
-    past_outage(|| running.api(&ended)).await.refused(401, "session_expired");
+    running.api(&ended).await.refused(401, "session_expired");
     let lost_at = running.metric("store_lost_timestamp_seconds", &[]).await;
     until_second(lost_at as i64 + 1).await;
     let returned = other_site.start(&config).await;
