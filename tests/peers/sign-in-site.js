@@ -36,6 +36,8 @@ const oidc = new Provider(login, {
   findAccount: (_, sub) =>
     provider.isUserDisabled ? undefined : { accountId: sub, claims: () => ({ sub, email: `${sub}@example.com`, email_verified: true }) },
 });
+// It would change its own session cookie after each form, and show an error to a tab that submits at the same moment.
+oidc.Session.prototype.resetIdentifier = () => {};
 oidc.on("grant.success", (context) => (provider.refreshes += Number(context.oidc.params.grant_type === "refresh_token")));
 const answer = oidc.callback();
 
@@ -58,7 +60,9 @@ export async function passProvider(page) {
       await page.locator("[name=login]").fill("ann");
       await page.locator("[name=password]").fill("any");
     }
-    await page.locator("[type=submit]").first().click();
+    const submit = page.locator("[type=submit]").first();
+    if (!(await submit.count())) throw new Error(`the provider shows no form: ${await page.locator("body").innerText()}`);
+    await submit.click();
     await page.waitForURL((url) => url.href !== before);
   }
 }
