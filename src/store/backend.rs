@@ -69,6 +69,11 @@ pub trait Backend: Send + Sync {
         Ok(())
     }
 
+    /// False while some primary has no connection.
+    fn is_whole(&self) -> bool {
+        true
+    }
+
     /// The slots of each shard of a cluster. Empty for any other store, and until the cluster has answered.
     fn shards(&self) -> Vec<Slots> {
         Vec::new()

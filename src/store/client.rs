@@ -274,7 +274,8 @@ impl Store {
     fn count(&self, operation: &str, outcome: &str, started: Instant) {
         self.metrics.store_operations.with_label_values(&[operation, outcome]).inc();
         self.metrics.store_duration.observe(started.elapsed().as_secs_f64());
-        self.metrics.store_up.set(1);
+        // One shard's answer says nothing of the others.
+        self.metrics.store_up.set(self.backend.is_whole().into());
     }
 
     pub(super) async fn bounded<T>(&self, work: impl Future<Output = Result<T, StoreError>>) -> Result<T, StoreError> {

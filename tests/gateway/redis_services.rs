@@ -141,7 +141,10 @@ async fn a_dead_shard_costs_only_its_own_users() {
     })
     .await;
     assert_eq!(gateway.metric("feed_resets_total", &[]).await, resets);
-    assert_eq!(gateway.metric("store_up", &[]).await, 0.0);
+    for _ in 0..5 {
+        gateway.sessions(SPREAD[alive]).await;
+        assert_eq!(gateway.metric("store_up", &[]).await, 0.0);
+    }
     site.run(&["check", "--connect"]).await.failed().saying("FAILED  store");
 }
 

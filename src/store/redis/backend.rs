@@ -229,6 +229,10 @@ impl Backend for Redis {
         self.run(&key, eval, false).await.map(drop)
     }
 
+    fn is_whole(&self) -> bool {
+        self.shared.routes.borrow().is_complete()
+    }
+
     fn shards(&self) -> Vec<Slots> {
         if self.shared.config.mode != RedisMode::Cluster {
             return Vec::new();
