@@ -5,10 +5,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::failure::Failure;
-use super::known_store::other_store_warning;
 use super::last_terms::read_last_terms;
 use super::output::{complain, say};
-use super::store_copy::left_file_warning;
+use super::store_copy::move_warning;
 use crate::auth::{GeneratedKeysError, Node, SessionTerms};
 use crate::config::Config;
 use crate::issuer::{MAX_SKIPPED_LINES, TEMPLATE_FOR_ISS, TEMPLATE_REMEDY};
@@ -25,7 +24,7 @@ pub async fn run(config: Config, connect: bool) -> Result<(), Failure> {
     for warning in config.warnings.iter().chain(&config.demo_secret) {
         complain(format_args!("warning: {warning}"));
     }
-    if let Some(warning) = left_file_warning(config).or_else(|| other_store_warning(config)) {
+    if let Some(warning) = move_warning(config) {
         complain(format_args!("warning: {warning}"));
     }
     if let Some(running) = read_last_terms(config) {

@@ -12,7 +12,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
 use super::failure::Failure;
-use super::known_store::{other_store_warning, recall_known_store, watch_store};
+use super::known_store::{recall_known_store, watch_store};
 use super::last_terms::{put_terms_into_effect, read_last_terms};
 use super::reload::Reloader;
 use super::runtime::start_runtime;
@@ -91,7 +91,7 @@ impl Process {
         let metrics = Arc::new(Metrics::new()?);
         start_logging(&config.log, &metrics)?;
         config.warnings.iter().for_each(|warning| tracing::warn!("{warning:#}"));
-        if let Some(warning) = store_copy::left_file_warning(&config).or_else(|| other_store_warning(&config)) {
+        if let Some(warning) = store_copy::move_warning(&config) {
             tracing::warn!("{warning}");
         }
         if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {

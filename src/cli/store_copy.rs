@@ -7,7 +7,7 @@ use clap::Subcommand;
 
 use super::data_dir;
 use super::failure::Failure;
-use super::known_store::note_store;
+use super::known_store::{note_store, other_store_warning};
 use super::output::{complain, printable, say};
 use crate::auth::{KeysToCopy, SessionTerms};
 use crate::config::Config;
@@ -38,7 +38,11 @@ impl StoreCommand {
     }
 }
 
-pub fn left_file_warning(config: &Config) -> Option<String> {
+pub fn move_warning(config: &Config) -> Option<String> {
+    left_file_warning(config).or_else(|| other_store_warning(config))
+}
+
+fn left_file_warning(config: &Config) -> Option<String> {
     let file = sqlite_file(&config.server.data_dir).filter(|_| config.store.is_redis())?;
     Some(format!(
         "the store is Redis, but the SQLite file {} still exists, and the sessions and revocations in it are ignored; \

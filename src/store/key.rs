@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::redis::topology::{SLOTS, slot_of};
+use super::redis::topology::tag_in;
 use crate::token::Id;
 
 pub(super) const USER_PREFIX: &str = "user:";
@@ -39,8 +39,7 @@ impl StoreKey {
 
     /// The first name for a copy of the fleet's document that lies in these slots. Every node arrives at the same one.
     pub(super) fn fleet_in(slots: RangeInclusive<u16>) -> Option<Self> {
-        // These numbers reach every slot.
-        let tag = (0..8 * u32::from(SLOTS)).find(|tag| slots.contains(&slot_of(&tag.to_string())))?;
+        let tag = tag_in(&[slots])?;
         Some(Self(format!("{FLEET}:{{{tag}}}")))
     }
 

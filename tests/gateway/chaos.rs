@@ -94,15 +94,15 @@ async fn run(setup: Setup) {
     });
     let devices: Vec<_> = devices.collect();
 
-    let (mut dice, mut done) = (Dice(seed), Vec::new());
+    let mut dice = Dice(seed);
     let mut in_turn = round.iter().chain(more).filter(|fault| is_chosen(**fault)).cycle();
     let answered = || history.lock().operations.iter().filter(|operation| operation.is_answered()).count();
-    while done.len() < faults || answered() < operations {
-        assert!(done.len() < 10 * faults, "the fleet has stopped answering");
+    let inflicted = || history.lock().faults.len();
+    while inflicted() < faults || answered() < operations {
+        assert!(inflicted() < 10 * faults, "the fleet has stopped answering");
         dice.pause(1200, 2000).await;
         let fault = *in_turn.next().expect("CHAOS_ONLY names no fault of this set-up");
         fleet.inflict(fault, &mut dice).await;
-        done.push(fault);
     }
     // Long enough for a late acceptance after the last fault to show.
     dice.pause(1500, 1501).await;
@@ -112,7 +112,7 @@ async fn run(setup: Setup) {
 
     let (answered, history) = (answered(), history.lock());
     let (mut findings, mut tally) = (history.check(), BTreeMap::<Fault, usize>::new());
-    done.iter().for_each(|fault| *tally.entry(*fault).or_default() += 1);
+    history.faults.iter().for_each(|(_, fault)| *tally.entry(*fault).or_default() += 1);
     let logs = fleet.logs();
     for (what, operation) in findings.open_cases.drain(..).take(MAX_ACCOUNTS) {
         println!("{what}: {operation:?}\n{}", account::account(&history, &logs, &operation));
@@ -122,12 +122,12 @@ async fn run(setup: Setup) {
         {} faults: {tally:?}\n{} sessions withdrawn by the app\n{} failovers lost {} acknowledged logins and logouts\n{findings:#?}",
         history.operations.len() - history.withdrawn.len() - answered,
         history.answered_by_kind(),
-        done.len(),
+        history.faults.len(),
         history.withdrawn.len(),
         history.failovers.len(),
         history.lost_writes(),
     );
     assert_eq!(findings.unexplained, Violations::default());
-    assert!(history.failovers.len() >= done.iter().filter(|fault| setup.fails_over(**fault)).count());
+    assert!(history.failovers.len() >= history.faults.iter().filter(|(_, fault)| setup.fails_over(*fault)).count());
     assert!(setup != Setup::Confirmed || history.lost_writes() == 0, "a confirmed write was lost");
 }

@@ -18,7 +18,7 @@ use super::evictions::Evictions;
 use super::link::NodeLink;
 use super::older_nodes::OlderNodes;
 use super::routes::Routes;
-use super::topology::{Address, Primary, SLOTS, holds, parse_nodes, slot_of};
+use super::topology::{Address, Primary, holds, parse_nodes, slot_of, tag_in};
 use super::writer::{MORE_WRITERS, Writer};
 use crate::config::{self, RedisMode};
 use crate::store::cache::Cache;
@@ -203,10 +203,7 @@ impl Follower {
         let slots = self.primary().map(|primary| primary.slots).unwrap_or_default();
         let is_own = |key: &String| holds(&slots, slot_of(key));
         if !slots.is_empty() && !key.as_ref().is_some_and(is_own) {
-            // These numbers reach every slot.
-            let numbers = 0..8 * u32::from(SLOTS);
-            *key =
-                numbers.map(|number| format!("{}heartbeat:{{{number}}}", self.shared.config.key_prefix)).find(is_own);
+            *key = tag_in(&slots).map(|tag| format!("{}heartbeat:{{{tag}}}", self.shared.config.key_prefix));
         }
         let Some(key) = key.as_ref().filter(|key| is_own(key)) else { return Ok(true) };
         let Err(error) = redis::cmd("GET").arg(key).exec_async(&mut link.connection.clone()).await else {

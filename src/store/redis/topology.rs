@@ -63,6 +63,12 @@ pub fn slot_of(key: &str) -> u16 {
     hash_tag(key).map_or_else(|| slot_of_parts(&[key]), |tag| slot_of_parts(&[tag]))
 }
 
+/// The lowest number that, as a hash tag, puts a key into one of these slots.
+pub fn tag_in(slots: &[RangeInclusive<u16>]) -> Option<u32> {
+    // These numbers reach every slot.
+    (0..8 * u32::from(SLOTS)).find(|tag| holds(slots, slot_of(&tag.to_string())))
+}
+
 /// The slot of the two joined, for a prefix that has no braces.
 pub fn slot_under(prefix: &str, key: &str) -> u16 {
     hash_tag(key).map_or_else(|| slot_of_parts(&[prefix, key]), |tag| slot_of_parts(&[tag]))
