@@ -34,7 +34,7 @@ pub async fn read_body_start(session: &mut ServerSession, limits: &Limits) -> Re
             session.write_continue_response().await.map_err(|error| broken_body(&error))?;
         }
         let mut bytes = Vec::new();
-        while let Some(chunk) = session.read_request_body().await.map_err(|error| broken_body(&error))? {
+        while let Some(chunk) = read_chunk(session).await.map_err(|error| broken_body(&error))? {
             bytes.extend_from_slice(&chunk);
             if bytes.len() > limits.body_size.bytes() {
                 return Ok(BodyStart { bytes: bytes.into(), is_whole: false });
@@ -44,6 +44,11 @@ pub async fn read_body_start(session: &mut ServerSession, limits: &Limits) -> Re
     };
     let late = |_| Reason::RequestTimeout.because("the body did not arrive within limits.header_timeout");
     tokio::time::timeout(limits.header_timeout.duration(), read).await.map_err(late)?
+}
+
+/// Pingora counts a body that failed as done, and would read the rest of it as the next request.
+pub async fn read_chunk(session: &mut ServerSession) -> pingora_core::Result<Option<Bytes>> {
+    session.read_request_body().await.inspect_err(|_| session.set_keepalive(None))
 }
 
 pub fn broken_body(error: &Error) -> Refusal {

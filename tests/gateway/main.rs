@@ -6,6 +6,7 @@ mod harness;
 mod advice;
 mod apps;
 mod balancing;
+mod broken_bodies;
 mod browser;
 mod carriers;
 mod center;

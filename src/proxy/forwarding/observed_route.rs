@@ -12,7 +12,7 @@ use super::shared_call::share_call;
 use crate::api::{self, Reply};
 use crate::auth::{Message, Observed, Reason, Refusal};
 use crate::config::{Observe, Route};
-use crate::proxy::request_body::{BodyStart, broken_body, read_body_start};
+use crate::proxy::request_body::{BodyStart, broken_body, read_body_start, read_chunk};
 use crate::proxy::request_state::RequestState;
 use crate::upstream::{BufferedReply, describe_error, is_overload};
 
@@ -153,7 +153,7 @@ async fn ask(
         let mut received = body.bytes.len();
         loop {
             // Pingora's own read timeout does nothing on HTTP/2.
-            let read = tokio::time::timeout(patience, session.read_request_body()).await;
+            let read = tokio::time::timeout(patience, read_chunk(session)).await;
             let read = read.unwrap_or_else(|_| Err(Error::new_down(ErrorType::ReadTimedout)));
             let Some(chunk) = read.map_err(|error| broken_body(&error))? else { break };
             received += chunk.len();

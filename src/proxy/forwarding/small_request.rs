@@ -19,7 +19,7 @@ use tokio::io::AsyncWriteExt;
 
 use crate::config::Protocol;
 use crate::proxy::gateway::Gateway;
-use crate::proxy::request_body::declared_length;
+use crate::proxy::request_body::{declared_length, read_chunk};
 use crate::proxy::request_source::host_of;
 use crate::proxy::request_state::RequestState;
 use crate::proxy::response::head::finish_upstream_head;
@@ -125,7 +125,7 @@ async fn append_body(request: &mut Vec<u8>, session: &mut Session, state: &mut R
     let timeout = state.active.auth.config.limits.client_idle.duration();
     loop {
         // Pingora's own read timeout does nothing on HTTP/2.
-        let read = pingora_timeout::timeout(timeout, session.read_request_body()).await;
+        let read = pingora_timeout::timeout(timeout, read_chunk(session)).await;
         let read = read.map_err(|_| Error::new_down(ErrorType::ReadTimedout))?;
         let Some(chunk) = read.map_err(|error| error.into_down())? else { break };
         request.extend_from_slice(&chunk);

@@ -10,7 +10,7 @@ use pingora_http::ResponseHeader;
 
 use crate::api::Reply;
 use crate::config::Limits;
-use crate::proxy::request_body::declared_length;
+use crate::proxy::request_body::{declared_length, read_chunk};
 
 /// How long a refusal waits for the rest of a small body, so that the connection can stay open.
 pub const DRAIN: Duration = Duration::from_millis(250);
@@ -34,7 +34,7 @@ pub async fn write_reply(
 ) -> pingora_core::Result<()> {
     let is_worth_reading = declared_length(session).is_some_and(|length| length <= 16 * limits.body_size.bytes());
     if !session.is_body_done() && is_worth_reading && session.get_header(EXPECT).is_none() {
-        let _ = tokio::time::timeout(DRAIN, session.drain_request_body()).await;
+        let _ = tokio::time::timeout(DRAIN, read_to_end(session)).await;
     }
     let has_body = !body.is_empty() && session.req_header().method != Method::HEAD;
     let is_stalled = header.status == StatusCode::REQUEST_TIMEOUT;
@@ -51,6 +51,9 @@ pub async fn write_reply(
 
 /// Closing on an unread body resets the connection, which can destroy the answer before it is read.
 pub async fn discard_body(session: &mut ServerSession) {
-    let discard = async { while let Ok(Some(_)) = session.read_request_body().await {} };
-    let _ = tokio::time::timeout(DISCARD_TIMEOUT, discard).await;
+    let _ = tokio::time::timeout(DISCARD_TIMEOUT, read_to_end(session)).await;
+}
+
+async fn read_to_end(session: &mut ServerSession) {
+    while let Ok(Some(_)) = read_chunk(session).await {}
 }
