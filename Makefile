@@ -5,6 +5,7 @@ STORES := target/stores
 SHIPPED := target/artifacts/tokenward
 TRAINING := $(addprefix benches/,train.py rig.py server.py traffic.py tokens.lua)
 FUZZ_SECONDS ?= 300
+FUZZ_TARGETS ?= observed_message token refresh_token path cookie record
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 
 # The last release of each stored format.
@@ -80,10 +81,11 @@ chaos: build
 fuzz: build-tools
 	@command -v cargo-fuzz >/dev/null || cargo install cargo-fuzz --locked
 	cp Cargo.lock tests/fuzz/ && cp tests/fuzz/Cargo.toml.in tests/fuzz/Cargo.toml
-	for target in token refresh_token path cookie record; do \
+	for target in $(FUZZ_TARGETS); do \
+		cap=$$(test $$target = observed_message && echo -max_len=65536 -rss_limit_mb=192); \
 		mkdir -p target/corpus/$$target && \
 		cargo fuzz run --fuzz-dir tests/fuzz --sanitizer none --codegen-units 16 $$target \
-			target/corpus/$$target tests/fuzz/seeds/$$target -- -max_total_time=$(FUZZ_SECONDS) || exit 1; \
+			target/corpus/$$target tests/fuzz/seeds/$$target -- -max_total_time=$(FUZZ_SECONDS) $$cap || exit 1; \
 	done
 
 # Pingora's zlib-ng is built with cmake.

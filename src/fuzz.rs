@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderValue};
 
 use crate::api::{Params, cookie_pairs};
 use crate::config::{Algorithm, Config, Source};
-use crate::proxy::Prepared;
+use crate::proxy::{BodyStart, Prepared, read_reply, read_request};
 use crate::session::{Change, ForeignCutoff, ForeignLogin, Link, Login, Origin, Presented, Record, Refresh, Spared};
 use crate::telemetry::Metrics;
 use crate::token::{Claims, Id, Jwt, KeySet, Proof, RefreshToken, Signer, base64url, header_text};
@@ -17,7 +17,10 @@ const NOW: i64 = 1_800_000_000_000;
 
 static SIGNER: LazyLock<Signer> = LazyLock::new(|| Signer::new(None, Some(Algorithm::HS256), &[7; 32]).unwrap());
 static GATEWAY: LazyLock<Prepared> = LazyLock::new(|| {
-    let text = "server.forward_auth = 'nginx'\nroutes = [{ path = '/', auth = 'none' }, { path = '/a/b' }, { path = '/c/{id}/d' }, { path = '/e', exact = true }]\npolicies.dual.scheme = 'dual'";
+    let text = "server.forward_auth = 'nginx'\nroutes = [{ path = '/', auth = 'none' }, { path = '/a/b' }, { path = '/c/{id}/d' }, { path = '/e', exact = true }, \
+        { path = '/found', upstream = 'a', observe = 'logout' }, \
+        { path = '/named', upstream = 'a', observe = 'logout', token_fields = { access = 'a.b', refresh = 'r' } }]\n\
+        upstreams.a.servers = ['127.0.0.1:1']\npolicies.dual.scheme = 'dual'";
     Prepared::new(Config::parse(Source::new("fuzz".into(), text)).unwrap(), &Arc::new(Metrics::new().unwrap()), None)
         .unwrap()
 });
@@ -86,6 +89,30 @@ pub fn cookie(input: &[u8]) {
     assert!(crate::api::cookie_values(&headers, "t").all(|value| !value.is_empty() && !value.contains(';')));
 }
 
+/// A target, header lines, an empty line and a body, read as a request and as a reply of an observed route.
+/// What is kept of it is linear in its size, and capped. `make fuzz` also caps the memory of the process.
+pub fn observed_message(input: &[u8]) {
+    let (head, body) = input.split_at(memchr::memmem::find(input, b"\n\n").unwrap_or_default());
+    let mut lines = head.split(|byte| *byte == b'\n');
+    let (mut request, ()) = http::Request::new(()).into_parts();
+    request.uri = lines.next().and_then(|target| http::Uri::try_from(target).ok()).unwrap_or_default();
+    for line in lines.take(100) {
+        let (name, value) = line.split_at(memchr::memchr(b' ', line).unwrap_or_default());
+        if let (Ok(name), Ok(value)) = (http::HeaderName::from_bytes(name), HeaderValue::from_bytes(value.trim_ascii()))
+        {
+            request.headers.append(name, value);
+        }
+    }
+    let start = BodyStart { bytes: body.to_vec().into(), is_whole: true };
+    for route in GATEWAY.config.routes.iter().filter(|route| route.observe.is_some()) {
+        let as_request = read_request(&request, &start, true, &GATEWAY.config, route);
+        for message in [as_request, read_reply(&request.headers, Some(body), &route.token_fields)] {
+            assert!(message.weight() <= (320 << 10).min(64 * input.len()));
+            assert!(message.possible_refresh_tokens().iter().all(|field| message.mentions(&field.value)));
+        }
+    }
+}
+
 /// Whatever decodes goes through every rule.
 pub fn record(input: &[u8]) {
     let Ok(stored) = crate::store::decode_body::<Record>(input) else { return };
@@ -126,8 +153,9 @@ pub fn record(input: &[u8]) {
 
 #[test]
 fn the_seeds_and_past_findings_pass() {
-    let targets = [token, refresh_token, path, cookie, record];
-    for (name, target) in ["token", "refresh_token", "path", "cookie", "record"].into_iter().zip(targets) {
+    let targets = [token, refresh_token, path, cookie, record, observed_message];
+    let names = ["token", "refresh_token", "path", "cookie", "record", "observed_message"];
+    for (name, target) in names.into_iter().zip(targets) {
         let files = std::fs::read_dir(format!("{}/tests/fuzz/seeds/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
         assert!(files.map(|file| target(&std::fs::read(file.unwrap().path()).unwrap())).count() > 0);
     }

@@ -1,5 +1,6 @@
 //! Calls to login systems: key sets, introspection, rechecks, shared refreshes and the code flow.
 
+mod body_verdict;
 mod breaker;
 mod call_limits;
 mod discovery;
@@ -13,6 +14,7 @@ mod shared_refresh;
 mod single_flight;
 mod token_reply;
 
+pub use body_verdict::BodyVerdict;
 pub use http_client::HttpClient;
 pub use introspection::Introspector;
 pub use issuer_keys::{IssuerKeys, MAX_SKIPPED_LINES, TEMPLATE_FOR_ISS, TEMPLATE_REMEDY, Verdict};

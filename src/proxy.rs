@@ -19,8 +19,12 @@ mod watchdog;
 
 pub use admission::head_checks::{head_too_large, too_many_fields};
 pub use client_timeouts::limit_connection;
+#[cfg(any(fuzzing, test))]
+pub use forwarding::observed_message::{read_reply, read_request};
 pub use gateway::{Gateway, Prepared};
 pub use hooks::Proxy;
+#[cfg(any(fuzzing, test))]
+pub use request_body::BodyStart;
 pub use request_body::read_small_body;
 pub use request_id::new_request_id;
 pub use response::own_reply::{split_reply, write_reply};

@@ -4,6 +4,7 @@
 mod harness;
 
 mod advice;
+mod app_authority;
 mod apps;
 mod balancing;
 mod broken_bodies;

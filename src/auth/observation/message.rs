@@ -1,133 +1,167 @@
-//! A request or a reply on an observed route, as the named pieces of text in which a token may stand.
+//! A request or a reply on an observed route, as the pieces of text in which a token may stand.
 
-use serde_json::Value;
+use super::field_name::FieldName;
+use super::secret_shape::{MIN_TOKEN_LENGTH, could_be_secret};
+use crate::config::TokenFields;
 
-use crate::config::{ClaimRules, TokenFields};
-use crate::token::Claims;
+/// How many fields are kept that look like tokens, and how many others. With `MAX_KEPT` this caps a message's memory.
+const MAX_FIELDS: usize = 256;
+/// The bytes of all values that look like tokens, and of all others.
+const MAX_KEPT: usize = 128 << 10;
 
-/// Bounds the work that one message can cause.
-const MAX_FIELDS: usize = 4096;
-/// No unguessable token is shorter.
-pub const MIN_TOKEN_LENGTH: usize = 16;
+/// How the JSON header of a JWT begins in base64url.
+pub const JWT_START: &str = "eyJ";
 
-#[derive(Default)]
 pub struct Message {
     pub fields: Vec<Field>,
-    /// The body, if it is a JSON object.
-    pub json: Option<Claims>,
+    pub names: TokenFields,
     /// Why the message could not be read whole.
     pub fault: Option<&'static str>,
+    /// Set if some part was passed over or has an unknown form, so that a token could hide in it.
+    pub is_obscure: bool,
+    pub is_json: bool,
+    /// Set for a request to an OAuth token endpoint.
+    pub grant: Option<GrantType>,
+    likely: Room,
+    others: Room,
 }
 
 pub struct Field {
-    /// A path in a JSON body, or the name of a form field, header or cookie.
-    pub name: String,
+    pub name: FieldName,
     pub value: String,
     pub place: Place,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Place {
+    /// The body, the query or the path.
     Body,
+    /// `Authorization`, or `tokens.header`.
+    Carrier,
     Header,
     Cookie,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum GrantType {
+    RefreshToken,
+    Other,
+}
+
+#[derive(Default)]
+struct Room {
+    fields: usize,
+    bytes: usize,
+}
+
+impl Room {
+    fn take(&mut self, bytes: usize) -> bool {
+        let fits = self.fields < MAX_FIELDS && self.bytes + bytes <= MAX_KEPT;
+        if fits {
+            self.fields += 1;
+            self.bytes += bytes;
+        }
+        fits
+    }
+}
+
 impl Message {
+    pub fn new(names: &TokenFields) -> Self {
+        Self {
+            fields: Vec::new(),
+            names: names.clone(),
+            fault: None,
+            is_obscure: false,
+            is_json: false,
+            grant: None,
+            likely: Room::default(),
+            others: Room::default(),
+        }
+    }
+
     pub fn add(&mut self, place: Place, name: &str, value: &str) {
-        let value = value.trim();
-        // Some apps hand a token out with its scheme in front, and any client sends it so.
-        let value = match value.split_once(' ') {
-            Some((scheme, token)) if is_token_scheme(scheme) => token.trim_start(),
-            _ => value,
-        };
-        if self.fields.len() >= MAX_FIELDS {
-            self.fault = Some("it has too many fields");
-        } else if !value.is_empty() {
-            self.fields.push(Field { name: name.to_owned(), value: value.to_owned(), place });
+        let is_header = matches!(place, Place::Carrier | Place::Header);
+        let is_called = |other: &str| other == name || (is_header && other.eq_ignore_ascii_case(name));
+        self.add_named(place, FieldName::default().member(name, &self.names, is_called), value);
+    }
+
+    pub fn add_named(&mut self, place: Place, name: FieldName, value: &str) {
+        let value = without_scheme(value);
+        if name.is_grant_type && self.grant != Some(GrantType::Other) {
+            self.grant = Some(if value == "refresh_token" { GrantType::RefreshToken } else { GrantType::Other });
         }
-    }
-
-    pub fn add_json(&mut self, path: &str, value: &Value) {
-        let below = |name: &str| if path.is_empty() { name.to_owned() } else { format!("{path}.{name}") };
-        match value {
-            Value::String(text) => self.add(Place::Body, path, text),
-            Value::Array(items) => items.iter().for_each(|item| self.add_json(path, item)),
-            Value::Object(members) => members.iter().for_each(|(name, member)| self.add_json(&below(name), member)),
-            _ => {}
+        let is_long = value.len() >= MIN_TOKEN_LENGTH;
+        let has_space = value.contains(char::is_whitespace);
+        let is_likely = name.is_access
+            || name.suggests_refresh()
+            || place == Place::Carrier
+            || (is_long && value.contains(JWT_START));
+        if value.is_empty() || !(is_likely || (is_long && !has_space)) {
+            return;
         }
-    }
-
-    /// Whether this is a request to an OAuth token endpoint for the refresh grant.
-    pub fn is_refresh_grant(&self) -> bool {
-        self.fields.iter().any(|field| field.name == "grant_type" && field.value == "refresh_token")
-    }
-
-    /// Whether the body has the values that `expect` asks for.
-    pub fn meets(&self, expect: &ClaimRules) -> bool {
-        expect.is_empty() || self.json.as_ref().is_some_and(|json| json.first_unmet(expect).is_none())
+        // An app may read a token up to the first space.
+        self.is_obscure |= name.suggests_refresh() && has_space;
+        let room = if is_likely { &mut self.likely } else { &mut self.others };
+        if room.take(value.len()) {
+            self.fields.push(Field { name, value: value.to_owned(), place });
+        } else if is_likely {
+            self.fault = Some("it has too many fields that look like tokens");
+        } else {
+            self.is_obscure = true;
+        }
     }
 
     /// For a reply. `refresh.token` is a refresh token beside an access token, and an access token if it is alone, as
     /// in the answer to a GraphQL mutation of that name.
-    pub fn is_refresh_field(&self, field: &Field, names: &TokenFields) -> bool {
-        if !field.is_named_refresh(names) || !field.is_named_access(names) {
-            return field.is_named_refresh(names);
+    pub fn is_refresh_field(&self, field: &Field) -> bool {
+        if !field.name.is_refresh || !field.name.is_access {
+            return field.name.is_refresh;
         }
-        let is_only_access = |other: &Field| other.is_named_access(names) && !other.is_named_refresh(names);
-        names.access.is_none() && (names.refresh.is_some() || self.fields.iter().any(is_only_access))
+        let is_only_access = |other: &Field| other.name.is_access && !other.name.is_refresh;
+        self.names.access.is_none() && (self.names.refresh.is_some() || self.fields.iter().any(is_only_access))
     }
 
     /// The fields that may hold a refresh token, the likeliest first.
-    pub fn possible_refresh_tokens(&self, names: &TokenFields) -> Vec<&Field> {
-        // A password must not be hashed into the name of a look-up in the store.
-        let is_token_like = |field: &Field| {
-            field.value.len() >= MIN_TOKEN_LENGTH
-                && !field.value.contains(' ')
-                && !field.name_has(&["pass", "pwd", "secret"])
-        };
-        let mut fields: Vec<&Field> =
-            self.fields.iter().filter(|field| field.is_named_refresh(names) || is_token_like(field)).collect();
-        fields.sort_by_key(|field| (!field.is_named_refresh(names), field.place));
+    pub fn possible_refresh_tokens(&self) -> Vec<&Field> {
+        let mut fields: Vec<&Field> = self.fields.iter().filter(|field| field.may_be_token()).collect();
+        fields.sort_by_key(|field| (!field.name.suggests_refresh(), !field.value.starts_with(JWT_START), field.place));
         fields
+    }
+
+    /// Whether anything in the request could tell its sender from other callers.
+    pub fn may_hold_credential(&self) -> bool {
+        self.fields.iter().any(|field| {
+            field.name.suggests_refresh()
+                || (field.may_be_token() && (field.place != Place::Body || could_be_secret(&field.value)))
+        })
+    }
+
+    /// Whether `text` stands in one of the fields.
+    pub fn mentions(&self, text: &str) -> bool {
+        self.fields.iter().any(|field| field.value.contains(text))
+    }
+
+    /// Roughly the memory in use.
+    pub fn weight(&self) -> usize {
+        self.likely.bytes + self.others.bytes + self.fields.len() * size_of::<Field>()
     }
 }
 
 impl Field {
-    pub fn is_named(&self, name: &str) -> bool {
-        self.name == name || (self.place == Place::Header && self.name.eq_ignore_ascii_case(name))
-    }
-
-    pub fn is_named_refresh(&self, names: &TokenFields) -> bool {
-        match &names.refresh {
-            Some(name) => self.is_named(name),
-            None => self.name_has(&["refresh"]) && !self.name_has(&["expir", "ttl", "url", "uri", "time", "csrf"]),
-        }
-    }
-
-    /// Only a field that is named as an access token is sent to the auth center.
-    pub fn is_named_access(&self, names: &TokenFields) -> bool {
-        match &names.access {
-            Some(name) => self.is_named(name),
-            None => ["accesstoken", "access", "token", "authorization"].contains(&self.plain_name().as_str()),
-        }
-    }
-
-    pub fn is_named_id_token(&self) -> bool {
-        self.plain_name() == "idtoken"
-    }
-
-    fn name_has(&self, words: &[&str]) -> bool {
-        let name = self.name.to_ascii_lowercase();
-        words.iter().any(|word| name.contains(word))
-    }
-
-    /// The last part of the name, in lower case and without separators.
-    fn plain_name(&self) -> String {
-        self.name.rsplit('.').next().unwrap_or_default().replace(['_', '-'], "").to_ascii_lowercase()
+    /// A password must not be hashed into the name of a look-up in the store.
+    fn may_be_token(&self) -> bool {
+        self.value.len() >= MIN_TOKEN_LENGTH
+            && (self.name.is_refresh || !(self.name.is_password || self.value.contains(char::is_whitespace)))
     }
 }
 
-fn is_token_scheme(word: &str) -> bool {
-    ["bearer", "dpop", "jwt", "token"].iter().any(|scheme| word.eq_ignore_ascii_case(scheme))
+/// Some apps hand a token out with its scheme in front, and any client sends it so.
+pub fn without_scheme(value: &str) -> &str {
+    let value = value.trim();
+    let is_scheme =
+        |word: &str| ["bearer", "dpop", "jwt", "token"].iter().any(|scheme| word.eq_ignore_ascii_case(scheme));
+    match value.split_once([' ', '\t']) {
+        Some((scheme, token)) if is_scheme(scheme) => token.trim_start(),
+        _ => value,
+    }
 }

@@ -4,15 +4,16 @@ use std::sync::Arc;
 
 use futures_util::future::try_join_all;
 
-use super::message::{Field, MIN_TOKEN_LENGTH, Message, Place};
+use super::message::{Field, Message, Place};
 use super::observed::Observed;
 use super::refresh_index::RefreshOwner;
+use super::secret_shape::MIN_TOKEN_LENGTH;
 use crate::auth::checking::provider_claims::{is_refresh_token, subject_of};
 use crate::auth::checking::verified::Verified;
 use crate::auth::refusal::Refusal;
 use crate::auth::state::Auth;
 use crate::clock::{self, Millis};
-use crate::config::{Observe, TokenFields};
+use crate::config::Observe;
 use crate::issuer::Verdict;
 use crate::token::Jwt;
 
@@ -60,23 +61,21 @@ impl Auth {
         let mut access: Vec<Arc<Verified>> = Vec::new();
         let mut refresh = Vec::new();
         let mut first_refusal = None;
-        let is_candidate = |field: &&Field| {
-            field.is_named_refresh(names) || field.is_named_access(names) || self.parse_jwt(field).is_some()
-        };
+        let is_candidate =
+            |field: &&Field| field.name.is_refresh || field.name.is_access || self.parse_jwt(field).is_some();
         for field in reply.fields.iter().filter(is_candidate).take(MAX_CANDIDATES) {
             let says_refresh = self.parse_jwt(field).is_some_and(|jwt| is_refresh_token(&jwt.claims));
             // An app that repeats its input must not turn a token from the request into a login.
-            let is_echo = || call.request.fields.iter().any(|sent| sent.value.contains(&field.value));
-            if reply.is_refresh_field(field, names) || (says_refresh && names.refresh.is_none()) {
+            let is_echo = || call.request.mentions(&field.value);
+            if reply.is_refresh_field(field) || (says_refresh && names.refresh.is_none()) {
                 refresh.push(field.value.clone());
                 continue;
             }
-            let is_other =
-                if names.access.is_some() { !field.is_named_access(names) } else { field.is_named_id_token() };
+            let is_other = if names.access.is_some() { !field.name.is_access } else { field.name.is_id_token };
             if is_other || (call.kind != Observe::Refresh && is_echo()) {
                 continue;
             }
-            match self.verify_field(field, names).await {
+            match self.verify_field(field).await {
                 Ok(token)
                     if token.stamp().is_some()
                         || access.iter().any(|known| known.presented.id == token.presented.id) => {}
@@ -95,10 +94,10 @@ impl Auth {
         access.sort_by_key(|token| token.presented.expires_at);
         let mut access = access.into_iter();
         let Some(first) = access.next() else {
-            return Ok(Err(match (first_refusal, &reply.json) {
+            return Ok(Err(match (first_refusal, reply.is_json) {
                 (Some(refusal), _) => format!("the reply's token is refused: {}", refusal.description),
-                (None, Some(_)) => "the reply has no token; see `token_fields` and `expect`".to_owned(),
-                (None, None) => "the reply is not JSON, and has no token in a header or a cookie".to_owned(),
+                (None, true) => "the reply has no token; see `token_fields` and `expect`".to_owned(),
+                (None, false) => "the reply is not JSON, and has no token in a header or a cookie".to_owned(),
             }));
         };
         let more_access: Vec<_> = access.collect();
@@ -110,18 +109,14 @@ impl Auth {
 
     /// The request's genuine access tokens, expired ones included.
     pub async fn find_sent_access(&self, call: &Observed<'_>) -> Result<Vec<Arc<Verified>>, Refusal> {
-        let names = &call.route.token_fields;
-        let own_header = self.config.tokens.header.as_deref().unwrap_or_default();
-        let is_carrier = |field: &Field| {
-            field.place == Place::Header && (field.is_named("authorization") || field.is_named(own_header))
-        };
+        let is_carrier = |field: &Field| field.place == Place::Carrier;
         let is_candidate =
-            |field: &&Field| is_carrier(field) || (!field.is_named_refresh(names) && self.parse_jwt(field).is_some());
+            |field: &&Field| is_carrier(field) || (!field.name.is_refresh && self.parse_jwt(field).is_some());
         let mut tokens = Vec::new();
         for field in call.request.fields.iter().filter(is_candidate).take(MAX_CANDIDATES) {
             let verified = match is_carrier(field) {
                 true => self.verify(&field.value, clock::now()).await.1,
-                false => self.verify_field(field, names).await,
+                false => self.verify_field(field).await,
             };
             match verified {
                 Ok(token) => tokens.push(token),
@@ -133,15 +128,13 @@ impl Auth {
     }
 
     pub async fn find_sent_refresh<'a>(&self, call: &Observed<'a>) -> Result<SentRefresh<'a>, Refusal> {
-        let names = &call.route.token_fields;
-        let mut candidates = call.request.possible_refresh_tokens(names);
+        let mut candidates = call.request.possible_refresh_tokens();
         candidates.truncate(MAX_CANDIDATES);
         let owners = try_join_all(candidates.iter().map(|field| self.refresh_owner(&field.value))).await?;
         let known =
             candidates.iter().zip(&owners).filter(|(_, owner)| owner.as_ref().is_some_and(|owner| !owner.is_guessed));
         let known: Vec<&str> = known.map(|(field, _)| field.value.as_str()).collect();
-        let named =
-            candidates.iter().find(|field| field.is_named_refresh(names) && field.value.len() >= MIN_TOKEN_LENGTH);
+        let named = candidates.iter().find(|field| field.name.is_refresh && field.value.len() >= MIN_TOKEN_LENGTH);
         Ok(SentRefresh {
             text: known.first().copied().or(named.map(|field| field.value.as_str())),
             known: (!known.is_empty()).then(|| known.join(" ")),
@@ -151,23 +144,20 @@ impl Auth {
 
     /// The logins that the request's refresh tokens name by themselves, as JWTs that an issuer has signed.
     pub fn find_signed_refresh(&self, call: &Observed<'_>) -> Vec<SignedRefresh> {
-        let names = &call.route.token_fields;
         let read = |field: &Field| {
-            let jwt =
-                self.parse_jwt(field).filter(|jwt| is_refresh_token(&jwt.claims) || field.is_named_refresh(names))?;
+            let jwt = self.parse_jwt(field).filter(|jwt| is_refresh_token(&jwt.claims) || field.name.is_refresh)?;
             let issuer = self.peers.issuers.iter().find(|issuer| matches!(issuer.verify(&jwt), Verdict::Signed(_)))?;
             let trust = &issuer.config.trust;
             let issued_at = jwt.claims.time_in_either_unit("iat").ok()??;
             Some(SignedRefresh { subject: subject_of(&jwt.claims, trust).ok()?, issuer: trust.name.clone(), issued_at })
         };
-        call.request.possible_refresh_tokens(names).into_iter().take(MAX_CANDIDATES).filter_map(read).collect()
+        call.request.possible_refresh_tokens().into_iter().take(MAX_CANDIDATES).filter_map(read).collect()
     }
 
     /// The `iat` of a refresh token that the app has accepted. The client chooses what else the request holds, so a
     /// date counts only if an issuer signed it, or if no other field could be the token that the app went by.
     pub fn date_of_refresh(&self, call: &Observed<'_>) -> Option<Millis> {
-        let names = &call.route.token_fields;
-        let candidates = call.request.possible_refresh_tokens(names);
+        let candidates = call.request.possible_refresh_tokens();
         if call.request.fault.is_some() || candidates.len() > MAX_CANDIDATES {
             return None;
         }
@@ -176,11 +166,11 @@ impl Auth {
         let mut has_opaque = false;
         for field in candidates {
             let Some(jwt) = self.parse_jwt(field) else {
-                has_opaque |= field.place == Place::Body || field.is_named_refresh(names);
+                has_opaque |= field.place == Place::Body || field.name.is_refresh;
                 continue;
             };
             let is_issuers = self.is_signed_by_issuer(&jwt);
-            if is_issuers && !is_refresh_token(&jwt.claims) && !field.is_named_refresh(names) {
+            if is_issuers && !is_refresh_token(&jwt.claims) && !field.name.is_refresh {
                 continue;
             }
             is_signed |= is_issuers;
@@ -190,10 +180,10 @@ impl Auth {
         earliest.filter(|_| is_signed || !has_opaque)
     }
 
-    async fn verify_field(&self, field: &Field, names: &TokenFields) -> Result<Arc<Verified>, Refusal> {
+    async fn verify_field(&self, field: &Field) -> Result<Arc<Verified>, Refusal> {
         let now = clock::now();
         match self.parse_jwt(field) {
-            Some(jwt) if !field.is_named_access(names) => match self.verify_own(&jwt, now).await? {
+            Some(jwt) if !field.name.is_access => match self.verify_own(&jwt, now).await? {
                 Some(own) => Ok(Arc::new(own)),
                 None => Ok(Arc::new(self.verify_with_local_keys(&jwt, now).await??)),
             },

@@ -1,30 +1,50 @@
 //! Reads the HTTP messages of an observed route for the places where apps put tokens.
 
 use http::HeaderMap;
-use http::header::{CONTENT_ENCODING, CONTENT_TYPE, LOCATION, SET_COOKIE};
+use http::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, LOCATION, SET_COOKIE};
 use http::request::Parts;
 use percent_encoding::percent_decode_str;
 
 use crate::api::cookie_pairs;
-use crate::auth::{Message, Place};
-use crate::config::{Config, Route};
+use crate::auth::{Message, Place, add_json};
+use crate::config::{Config, Route, TokenFields};
 use crate::proxy::request_body::BodyStart;
-use crate::token::Claims;
+
+/// The starts of the names of headers that describe a request or its client, and hold no token of the app's.
+const DESCRIBING_HEADERS: [&str; 13] = [
+    "accept",
+    "content-",
+    "cookie",
+    "dpop",
+    "host",
+    "origin",
+    "referer",
+    "sec-",
+    "trace",
+    "user-agent",
+    "x-device-",
+    "x-forwarded-",
+    "x-request-id",
+];
 
 /// `with_cookies` is false where another site may have caused the request, and its cookies are not the user's will.
 pub fn read_request(request: &Parts, body: &BodyStart, with_cookies: bool, config: &Config, route: &Route) -> Message {
-    let mut message = Message::default();
-    let configured = [&config.tokens.header, &route.token_fields.access, &route.token_fields.refresh];
+    let mut message = Message::new(&route.token_fields);
     for (name, value) in &request.headers {
-        let name = name.as_str();
-        let is_configured = configured.into_iter().flatten().any(|configured| configured.eq_ignore_ascii_case(name));
+        let is_carrier = name == AUTHORIZATION
+            || config.tokens.header.as_ref().is_some_and(|carrier| carrier.eq_ignore_ascii_case(name.as_str()));
         let is_basic = value.as_bytes().get(..6).is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"basic "));
-        if !is_basic && (is_configured || ["auth", "token", "refresh"].iter().any(|word| name.contains(word))) {
-            message.add(Place::Header, name, value.to_str().unwrap_or_default());
+        let describes = DESCRIBING_HEADERS.iter().any(|start| name.as_str().starts_with(start));
+        if !is_basic && (is_carrier || !describes) {
+            let place = if is_carrier { Place::Carrier } else { Place::Header };
+            message.add(place, name.as_str(), &String::from_utf8_lossy(value.as_bytes()));
         }
     }
     if with_cookies {
         cookie_pairs(&request.headers).for_each(|pair| add_cookie(&mut message, pair));
+    }
+    for segment in request.uri.path().split('/') {
+        message.add(Place::Body, "", &percent_decode_str(segment).decode_utf8_lossy());
     }
     add_form(&mut message, request.uri.query().unwrap_or_default().as_bytes());
     if body.is_whole {
@@ -36,8 +56,8 @@ pub fn read_request(request: &Parts, body: &BodyStart, with_cookies: bool, confi
 }
 
 /// `None` stands for a body that is over the limit.
-pub fn read_reply(headers: &HeaderMap, body: Option<&[u8]>) -> Message {
-    let mut message = Message::default();
+pub fn read_reply(headers: &HeaderMap, body: Option<&[u8]>, names: &TokenFields) -> Message {
+    let mut message = Message::new(names);
     match body {
         Some(body) => add_body(&mut message, headers, body),
         None => message.fault = Some("its body is over limits.reply_size"),
@@ -63,13 +83,22 @@ fn add_body(message: &mut Message, headers: &HeaderMap, body: &[u8]) {
     let kind = headers.get(CONTENT_TYPE).and_then(|kind| kind.to_str().ok()).unwrap_or_default();
     let text = String::from_utf8_lossy(body);
     let text = text.trim_start_matches('\u{FEFF}').trim();
-    if let Ok(json) = serde_json::from_str(text) {
-        message.add_json("", &json);
-        message.json = Claims::parse(text.as_bytes(), u8::MAX).ok();
-    } else if kind.starts_with("multipart/") {
+    // The app may decode it by another character set, and find other text in it.
+    message.is_obscure |=
+        kind.to_ascii_lowercase().split_once("charset=").is_some_and(|(_, set)| !set.contains("utf-8"));
+    if add_json(message, text) {
+        return;
+    }
+    if kind.starts_with("multipart/") {
         add_multipart(message, text);
-    } else if kind.starts_with("text/html") {
+        // Only simple parts are read.
+        message.is_obscure = true;
+        return;
+    }
+    message.is_obscure |= !text.bytes().all(|byte| byte.is_ascii_graphic() && !b"{<\"".contains(&byte));
+    if kind.starts_with("text/html") {
         // A page is not searched: it may show any token that some user has typed into it.
+        message.is_obscure = true;
     } else if text.trim_end_matches('=').contains('=') {
         add_form(message, text.as_bytes());
     } else {
@@ -93,11 +122,19 @@ fn add_multipart(message: &mut Message, body: &str) {
 }
 
 fn add_cookie(message: &mut Message, pair: &[u8]) {
-    if let Some((name, value)) = str::from_utf8(pair).ok().and_then(|pair| pair.split_once('=')) {
-        message.add(
-            Place::Cookie,
-            name.trim(),
-            &percent_decode_str(value.trim().trim_matches('"')).decode_utf8_lossy(),
-        );
+    if let Some((name, value)) = String::from_utf8_lossy(pair).split_once('=') {
+        message.add(Place::Cookie, name.trim(), &cookie_text(value));
     }
+}
+
+/// A cookie's value as frameworks read it: without quotes, and with percent and octal escapes decoded.
+pub fn cookie_text(value: &str) -> String {
+    let mut parts = value.trim().trim_matches('"').split('\\');
+    let mut text = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        let octal = part.split_at_checked(3).and_then(|(code, rest)| Some((u8::from_str_radix(code, 8).ok()?, rest)));
+        text.extend(octal.map(|(byte, _)| char::from(byte)));
+        text.push_str(octal.map_or(part, |(_, rest)| rest));
+    }
+    percent_decode_str(&text).decode_utf8_lossy().into_owned()
 }

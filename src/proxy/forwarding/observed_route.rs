@@ -10,10 +10,13 @@ use super::buffered_call::{BufferedCall, is_read_timeout, to_reply};
 use super::observed_message::{read_reply, read_request};
 use super::shared_call::share_call;
 use crate::api::{self, Reply};
-use crate::auth::{Message, Observed, Reason, Refusal};
+use crate::auth::{GrantType, Message, Observed, Reason, Refusal};
+use crate::config::ClaimRules;
 use crate::config::{Observe, Route};
+use crate::issuer::BodyVerdict;
 use crate::proxy::request_body::{BodyStart, broken_body, read_body_start, read_chunk};
 use crate::proxy::request_state::RequestState;
+use crate::token::Claims;
 use crate::upstream::{BufferedReply, describe_error, is_overload};
 
 /// The app's reply.
@@ -38,8 +41,9 @@ pub async fn forward_observed(
 
     let with_cookies = configured != Observe::Logout || incoming.check_same_site().is_ok();
     let request = read_request(&head, &body, with_cookies, &auth.config, route);
+    let is_refresh_grant = request.grant == Some(GrantType::RefreshToken);
     // An OAuth token endpoint serves logins and refreshes at one path.
-    let kind = if configured == Observe::Login && request.is_refresh_grant() { Observe::Refresh } else { configured };
+    let kind = if configured == Observe::Login && is_refresh_grant { Observe::Refresh } else { configured };
     let is_page = head.method.is_safe() && kind != Observe::Refresh;
     let caller = state.caller.as_ref().map(|caller| &caller.identity.token);
     let observed = Observed {
@@ -79,7 +83,7 @@ pub async fn forward_observed(
             };
             match refresh.await {
                 // An OAuth client knows a dead refresh token only as `invalid_grant` (RFC 6749 section 5.2).
-                Err(refusal) if request.is_refresh_grant() => {
+                Err(refusal) if is_refresh_grant => {
                     AppReply::Whole(api::grant_refusal(&refusal, "invalid_grant", state.request_id()))
                 }
                 outcome => outcome?,
@@ -120,13 +124,18 @@ impl AppReply {
     /// redirects on failure too.
     fn success(&self, route: &Route, may_redirect: bool) -> Option<Message> {
         let is_success = |status: StatusCode| status.is_success() || (may_redirect && status.is_redirection());
-        let message = match self {
-            Self::Whole(reply) if is_success(reply.status()) => read_reply(reply.headers(), Some(reply.body())),
-            Self::Large(reply) if is_success(reply.head.status) => read_reply(&reply.head.headers, None),
+        let (headers, body) = match self {
+            Self::Whole(reply) if is_success(reply.status()) => (reply.headers(), Some(&**reply.body())),
+            Self::Large(reply) if is_success(reply.head.status) => (&reply.head.headers, None),
             _ => return None,
         };
+        let message = read_reply(headers, body, &route.token_fields);
+        let is_expected = |body: &[u8]| {
+            Claims::parse(body, u8::MAX)
+                .is_ok_and(|body| BodyVerdict::of(&body, &route.expect, &ClaimRules::new()) == BodyVerdict::Yes)
+        };
         // A reply that cannot be read counts as a success: that opens nothing, and ends what a success would end.
-        Some(message).filter(|message| message.fault.is_some() || message.meets(&route.expect))
+        (message.fault.is_some() || route.expect.is_empty() || body.is_some_and(is_expected)).then_some(message)
     }
 
     fn forbid_caching(&mut self) {
