@@ -31,6 +31,7 @@ pub use node::Node;
 pub use observation::json_fields::add_json;
 pub use observation::message::{GrantType, Message, Place};
 pub use observation::observed::Observed;
+pub use observation::secret_shape::could_be_secret;
 pub use peers::Peers;
 pub use refusal::{Reason, Refusal};
 pub use sign_in::callback::{Callback, SignIn};

@@ -2,6 +2,7 @@
 
 pub mod ending;
 pub mod field_name;
+pub mod issued_refresh;
 pub mod issuing;
 pub mod json_fields;
 pub mod message;

@@ -13,8 +13,8 @@ use crate::token::{Id, SealingKey, sha256};
 
 const MAX_WAIT: Duration = Duration::from_secs(10);
 const MAX_CALLS: usize = 4096;
-/// Long enough for the waiters to collect a failure.
-const FAILURE_KEPT: Millis = 2 * SECOND;
+/// Long enough for the waiters to collect an answer.
+const LEAST_KEPT: Millis = 2 * SECOND;
 
 pub struct SharedRefreshes {
     store: Arc<Store>,
@@ -41,8 +41,9 @@ pub enum SharingError {
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 struct StoredAnswer {
     sealed: String,
-    /// Set on a failure, which is for the requests that were waiting then and not for later ones.
-    failed_at: Option<Millis>,
+    /// Set on an answer, such as a failure, that is for the requests that were waiting then and not for later ones.
+    #[serde(rename = "failed_at")]
+    closed_at: Option<Millis>,
     until: Millis,
 }
 
@@ -64,16 +65,15 @@ impl SharedRefreshes {
     }
 
     /// `credentials` is everything that the provider would decide on. It names the answer, by a digest,
-    /// and encrypts it, so whoever lacks any part can neither find nor read it.
+    /// and encrypts it, so whoever lacks any part can neither find nor read it. Beside the answer, `call` gives for
+    /// how long later requests get it too. With `None` it is only for those that were waiting.
     pub async fn share(
         self: &Arc<Self>,
         credentials: Vec<u8>,
-        grace: Millis,
-        call: impl Future<Output = SharedAnswer> + Send + 'static,
+        call: impl Future<Output = (SharedAnswer, Option<Millis>)> + Send + 'static,
     ) -> Result<Arc<SharedAnswer>, SharingError> {
         let relay = self.clone();
-        let flight =
-            self.flights.join(sha256(&credentials), async move { relay.lead(&credentials, grace, call).await });
+        let flight = self.flights.join(sha256(&credentials), async move { relay.lead(&credentials, call).await });
         let answer = flight.await.unwrap_or(Err(SharingError::Busy));
         self.count(if answer.is_ok() { "answered" } else { "gave_up" });
         answer
@@ -82,8 +82,7 @@ impl SharedRefreshes {
     async fn lead(
         &self,
         credentials: &[u8],
-        grace: Millis,
-        call: impl Future<Output = SharedAnswer>,
+        call: impl Future<Output = (SharedAnswer, Option<Millis>)>,
     ) -> Result<Arc<SharedAnswer>, SharingError> {
         let id = Id::of(&[b"relay", credentials]);
         let (answer_key, lease_key) = (StoreKey::of("relay", id), StoreKey::of("lease", id));
@@ -107,7 +106,7 @@ impl SharedRefreshes {
                     return Ok(answer);
                 }
                 self.count("provider_called");
-                let answer = call.await;
+                let (answer, grace) = call.await;
                 self.keep(&answer_key, &seal, &answer, grace).await;
                 Ok(Arc::new(answer))
             })
@@ -123,17 +122,16 @@ impl SharedRefreshes {
         asked_at: Millis,
     ) -> Result<Option<Arc<SharedAnswer>>, StoreError> {
         let kept: StoredAnswer = self.store.read(key).await?;
-        let usable = clock::now() < kept.until && kept.failed_at.is_none_or(|failed_at| asked_at < failed_at);
+        let usable = clock::now() < kept.until && kept.closed_at.is_none_or(|closed_at| asked_at < closed_at);
         Ok(seal.open(&kept.sealed).filter(|_| usable).and_then(|json| serde_json::from_slice(&json).ok()))
     }
 
     /// The one-time token is spent, so the caller gets its answer even if it cannot be stored.
-    async fn keep(&self, key: &StoreKey, seal: &SealingKey, answer: &SharedAnswer, grace: Millis) {
+    async fn keep(&self, key: &StoreKey, seal: &SealingKey, answer: &SharedAnswer, grace: Option<Millis>) {
         let Some(sealed) = serde_json::to_vec(answer).ok().and_then(|json| seal.close(&json).ok()) else { return };
-        let failed = !(200..300).contains(&answer.status);
         let stored = self.store.update(key, Write::Grant, |kept: &mut StoredAnswer, now| {
-            let until = now + if failed { FAILURE_KEPT } else { grace.max(FAILURE_KEPT) };
-            *kept = StoredAnswer { sealed: sealed.clone(), failed_at: failed.then_some(now), until };
+            let until = now + grace.unwrap_or_default().max(LEAST_KEPT);
+            *kept = StoredAnswer { sealed: sealed.clone(), closed_at: grace.is_none().then_some(now), until };
         });
         if let Err(cause) = stored.await {
             tracing::error!(%cause, "a relayed answer was not stored; a retry will reach the provider");

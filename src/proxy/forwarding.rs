@@ -5,4 +5,5 @@ pub mod observed_message;
 pub mod observed_route;
 pub mod refresh_relay;
 pub mod shared_call;
+pub mod sharing_key;
 pub mod small_request;

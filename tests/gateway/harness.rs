@@ -29,7 +29,8 @@ pub use site::{Site, Store, config_in, merge, until_marked};
 pub use socket::{echo, ends, socket, try_socket};
 pub use tls::Authority;
 pub use tokens::{
-    LEGACY, RsaKey, SECRET, SigningKey, aged, claims_of, foreign, header_of, now, sign_hmac, sign_text, until_second,
+    LEGACY, RsaKey, SECRET, SigningKey, aged, claims_of, foreign, header_of, now, random_token, sign_hmac, sign_text,
+    until_second,
 };
 
 /// Long, so that a busy machine fails no test. No test waits this long when all is well.

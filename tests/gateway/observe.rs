@@ -74,7 +74,12 @@ async fn a_login_opens_its_session_with_the_device_of_the_login_request(store: S
 
 async fn racing_refreshes_on_two_nodes_share_one_call_and_continue_the_session(store: Store) {
     let site = app_on(store).await;
-    let (a, b) = site.pair(&merge(&[APP, "policies.default.on_conflict = 'reject'"])).await;
+    let pair = |_: &_| Stub::json(json!({ "access": foreign("ann", json!({})), "refresh": random_token() }));
+    site.app.answer("/login", pair);
+    site.app.answer("/login/refresh", pair);
+    // Only a token from a named field lets tabs with different cookies share a call.
+    let named = APP.replace("'none', observe", "'none', token_fields.refresh = 'refresh', observe");
+    let (a, b) = site.pair(&merge(&[&named, "policies.default.on_conflict = 'reject'"])).await;
     let first = log_in(&a, "mobile").await;
     let session = session_of(&a, &first.field("access")).await;
     let tabs = [&a, &b].repeat(5).into_iter().enumerate().map(|(tab, node)| {

@@ -110,7 +110,7 @@ impl Auth {
         };
         // An app that does not rotate refresh tokens will be sent the same one again.
         let mut tokens = tokens.clone();
-        if tokens.refresh.is_empty() && sent.known.is_none() {
+        if tokens.refresh.is_empty() && sent.known.is_empty() {
             tokens.kept_refresh = sent.text.map(str::to_owned);
         }
         let presented = &tokens.access.presented;
@@ -177,9 +177,10 @@ impl Auth {
         };
         let (placed, _) = self.change(&token.subject, Write::Grant, Via::Observed, place).await?;
         let session = placed.inspect_err(|_| call.count(&self.node.metrics, "refused"))?;
-        let owner = RefreshOwner { subject: token.subject.clone(), session, is_guessed: false };
-        for text in &tokens.refresh {
-            self.remember_refresh_token(text, &owner, policy).await?;
+        let owner = RefreshOwner { subject: token.subject.clone(), session, is_guessed: false, is_certain: false };
+        for refresh in &tokens.refresh {
+            let owner = RefreshOwner { is_certain: refresh.is_certain, ..owner.clone() };
+            self.remember_refresh_token(&refresh.text, &owner, policy).await?;
         }
         if let Some(text) = &tokens.kept_refresh {
             self.remember_refresh_token(text, &RefreshOwner { is_guessed: true, ..owner }, policy).await?;

@@ -18,6 +18,9 @@ pub struct RefreshOwner {
     /// The text came in a request and not in the app's reply, so it may be no secret at all.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_guessed: bool,
+    /// The app gave it in the field that the config names, or as a JWT.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_certain: bool,
 }
 
 #[derive(Default, PartialEq, Serialize, Deserialize)]
@@ -50,7 +53,8 @@ impl Auth {
             // Once it is forgotten it counts as unknown. So it is kept until it expires, or well past its session.
             let until = expires_at.unwrap_or(now + 2 * policy.max_lifetime.ms());
             let is_own = entry.until == 0 || entry.owner.as_ref().is_some_and(|known| known.subject == owner.subject);
-            entry.owner = is_own.then(|| owner.clone());
+            let is_certain = owner.is_certain || entry.owner.as_ref().is_some_and(|known| known.is_certain);
+            entry.owner = is_own.then(|| RefreshOwner { is_certain, ..owner.clone() });
             entry.until = entry.until.max(until.min(now + self.config.tokens.max_age.ms()) + MARK_MARGIN);
         };
         Ok(self.node.store.update(&self.index_key(text), Write::Grant, remember).await?)

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures_util::future::try_join_all;
 
+use super::issued_refresh::{IssuedRefresh, RefreshCandidates};
 use super::message::{Field, Message, Place};
 use super::observed::Observed;
 use super::refresh_index::RefreshOwner;
@@ -26,7 +27,7 @@ pub struct IssuedTokens {
     /// The one that expires first, which is the likeliest to be what the client sends.
     pub access: Arc<Verified>,
     pub more_access: Vec<Arc<Verified>>,
-    pub refresh: Vec<String>,
+    pub refresh: Vec<IssuedRefresh>,
     /// The request's refresh token, if the reply has no new one.
     pub kept_refresh: Option<String>,
 }
@@ -35,8 +36,8 @@ pub struct IssuedTokens {
 pub struct SentRefresh<'a> {
     /// `None` if no field is known, or named, as one.
     pub text: Option<&'a str>,
-    /// Every field that the app has issued as one, joined. Only these prove that two requests come from one holder.
-    pub known: Option<String>,
+    /// Every field that the app has issued as one.
+    pub known: Vec<&'a str>,
     /// The session of each field that is known as one. Tabs and cookies may bring several.
     pub owners: Vec<RefreshOwner>,
 }
@@ -60,6 +61,7 @@ impl Auth {
         let names = &call.route.token_fields;
         let mut access: Vec<Arc<Verified>> = Vec::new();
         let mut refresh = Vec::new();
+        let mut access_tokens = Vec::new();
         let mut first_refusal = None;
         let is_candidate =
             |field: &&Field| field.name.is_refresh || field.name.is_access || self.parse_jwt(field).is_some();
@@ -68,7 +70,7 @@ impl Auth {
             // An app that repeats its input must not turn a token from the request into a login.
             let is_echo = || call.request.mentions(&field.value);
             if reply.is_refresh_field(field) || (says_refresh && names.refresh.is_none()) {
-                refresh.push(field.value.clone());
+                refresh.push(field);
                 continue;
             }
             let is_other = if names.access.is_some() { !field.name.is_access } else { field.name.is_id_token };
@@ -79,18 +81,20 @@ impl Auth {
                 Ok(token)
                     if token.stamp().is_some()
                         || access.iter().any(|known| known.presented.id == token.presented.id) => {}
-                Ok(token) => access.push(token),
+                Ok(token) => {
+                    access.push(token);
+                    access_tokens.push(field.value.as_str());
+                }
                 Err(refusal) if refusal.is_outage() => return Err(refusal),
                 Err(refusal) => {
                     // A JWT in a cookie that no issuer vouches for is a refresh token under a second secret.
                     if field.place == Place::Cookie && names.refresh.is_none() {
-                        refresh.push(field.value.clone());
+                        refresh.push(field);
                     }
                     first_refusal = first_refusal.or(Some(refusal));
                 }
             }
         }
-        refresh.retain(|text| text.len() >= MIN_TOKEN_LENGTH);
         access.sort_by_key(|token| token.presented.expires_at);
         let mut access = access.into_iter();
         let Some(first) = access.next() else {
@@ -104,6 +108,9 @@ impl Auth {
         if more_access.iter().any(|other| other.subject != first.subject) {
             return Ok(Err("the reply has tokens of two users; name the right one in `token_fields`".to_owned()));
         }
+        let candidates =
+            RefreshCandidates { request: call.request, reply, fields: refresh, access_tokens, claims: &first.claims };
+        let refresh = candidates.choose(self.config.routes.iter().any(|route| route.observe == Some(Observe::Refresh)));
         Ok(Ok(IssuedTokens { access: first, more_access, refresh, kept_refresh: None }))
     }
 
@@ -137,7 +144,7 @@ impl Auth {
         let named = candidates.iter().find(|field| field.name.is_refresh && field.value.len() >= MIN_TOKEN_LENGTH);
         Ok(SentRefresh {
             text: known.first().copied().or(named.map(|field| field.value.as_str())),
-            known: (!known.is_empty()).then(|| known.join(" ")),
+            known,
             owners: owners.into_iter().flatten().collect(),
         })
     }

@@ -111,7 +111,9 @@ pub async fn admit(
         });
     }
     if entry.route.refresh_relay && request.method == http::Method::POST {
-        return Box::pin(relay_refresh(session, state)).await.map(|reply| Admission::Reply(Box::new(reply)));
+        return Box::pin(relay_refresh(session, state, &entry.route))
+            .await
+            .map(|reply| Admission::Reply(Box::new(reply)));
     }
     if entry.route.stream || (state.is_grpc && state.expects_stream) {
         state.open_stream(gateway);

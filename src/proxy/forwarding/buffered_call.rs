@@ -128,6 +128,10 @@ impl BufferedCall {
         })
     }
 
+    pub fn head(&self) -> &RequestHeader {
+        &self.head
+    }
+
     pub fn upstream(&self) -> &str {
         &self.group.name
     }

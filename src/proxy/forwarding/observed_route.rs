@@ -9,6 +9,7 @@ use tokio::sync::oneshot;
 use super::buffered_call::{BufferedCall, is_read_timeout, to_reply};
 use super::observed_message::{read_reply, read_request};
 use super::shared_call::share_call;
+use super::sharing_key::RefreshRequest;
 use crate::api::{self, Reply};
 use crate::auth::{GrantType, Message, Observed, Reason, Refusal};
 use crate::config::ClaimRules;
@@ -73,7 +74,17 @@ pub async fn forward_observed(
             let refresh = async {
                 auth.check_refresh(&observed, &sent).await?;
                 let reply = match body.is_whole {
-                    true => ask_shared(call, &head, &body, sent.known.as_deref(), state).await?,
+                    true => {
+                        let refresh = RefreshRequest {
+                            head: call.head(),
+                            body: &body.bytes,
+                            message: &request,
+                            known_tokens: sent.known.clone(),
+                            has_certain_token: sent.owners.iter().any(|owner| owner.is_certain),
+                        };
+                        let key = refresh.sharing_key(&head, state);
+                        ask_shared(call, key, state).await?
+                    }
                     false => ask(&call, &body, session, state).await?,
                 };
                 if let Some(message) = reply.success(route, true) {
@@ -179,13 +190,7 @@ async fn ask(
 }
 
 /// A reply that is too large to be shared goes to the request that made the call, and the others are told to try again.
-async fn ask_shared(
-    call: BufferedCall,
-    head: &http::request::Parts,
-    body: &BodyStart,
-    refresh_token: Option<&str>,
-    state: &RequestState,
-) -> Result<AppReply, Refusal> {
+async fn ask_shared(call: BufferedCall, key: Option<Vec<u8>>, state: &RequestState) -> Result<AppReply, Refusal> {
     let (large_sender, mut large_receiver) = oneshot::channel();
     let request_id = state.request_id().to_owned();
     let ask = async move {
@@ -199,7 +204,7 @@ async fn ask_shared(
         };
         api::refusal(&refusal, &request_id)
     };
-    let shared = share_call(head, &body.bytes, refresh_token, state, ask).await?;
+    let shared = share_call(key, state, ask, |_| false).await?;
     Ok(large_receiver.try_recv().map_or(AppReply::Whole(shared), |large| AppReply::Large(Box::new(large))))
 }
 

@@ -3,17 +3,29 @@
 use pingora_proxy::Session;
 
 use super::buffered_call::{BufferedCall, is_read_timeout, to_reply};
+use super::observed_message::read_request;
 use super::shared_call::share_call;
+use super::sharing_key::RefreshRequest;
 use crate::api::{self, Reply};
 use crate::auth::{Reason, Refusal};
+use crate::config::Route;
 use crate::proxy::request_body::{BodyStart, read_small_body};
 use crate::proxy::request_state::RequestState;
 use crate::upstream::{BufferedReply, describe_error};
 
-pub async fn relay_refresh(session: &mut Session, state: &RequestState) -> Result<Reply, Refusal> {
+pub async fn relay_refresh(session: &mut Session, state: &RequestState, route: &Route) -> Result<Reply, Refusal> {
     let bytes = read_small_body(session, &state.active.auth.config.limits).await?;
     let body = BodyStart { bytes, is_whole: true };
     let call = BufferedCall::new(session.req_header(), &body, state)?;
+    let message = &read_request(session.req_header(), &body, true, &state.active.auth.config, route);
+    let refresh = RefreshRequest {
+        head: call.head(),
+        body: &body.bytes,
+        message,
+        known_tokens: Vec::new(),
+        has_certain_token: false,
+    };
+    let key = refresh.sharing_key(session.req_header(), state);
     let request_id = state.request_id().to_owned();
     let ask = async move {
         match call.run().await.and_then(BufferedReply::require_whole) {
@@ -28,5 +40,5 @@ pub async fn relay_refresh(session: &mut Session, state: &RequestState) -> Resul
             }
         }
     };
-    share_call(session.req_header(), &body.bytes, None, state, ask).await
+    share_call(key, state, ask, |_| false).await
 }

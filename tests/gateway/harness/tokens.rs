@@ -25,6 +25,13 @@ pub async fn until_second(second: i64) {
     super::eventually("the time comes", async || now() >= second).await;
 }
 
+/// An opaque token, as apps make them.
+pub fn random_token() -> String {
+    let mut bytes = [0; 16];
+    aws_lc_rs::rand::fill(&mut bytes).unwrap();
+    hex::encode(bytes)
+}
+
 pub fn claims_of(token: &str) -> Value {
     segment(token, 1)
 }

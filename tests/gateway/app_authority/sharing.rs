@@ -1,0 +1,114 @@
+//! Two refreshes share a call only if the app could not tell them apart.
+
+use serde_json::{Value, json};
+
+use crate::harness::*;
+
+const ROUTES: &str = "
+issuers.app = { secret = '$SECRET', adopt = 'default', renew = 'never' }
+policies.default.sessions_per_device_type = 'unlimited'
+routes = [
+    { path = '/', upstream = 'app' },
+    { path = '/login', upstream = 'app', auth = 'none', observe = 'login' },
+    { path = '/named', upstream = 'app', auth = 'none', observe = 'login', token_fields.refresh = 'refresh_token' },
+    { path = '/logout', upstream = 'app', auth = 'none', observe = 'logout' },
+    { path = '/refresh', upstream = 'app', auth = 'none', observe = 'refresh' },
+    { path = '/relay', upstream = 'app', auth = 'none', refresh_relay = true },
+]";
+
+/// An app whose every refresh gives new tokens, so that two equal replies show a shared call.
+async fn rotating_app() -> (Site, Gateway) {
+    let site = Site::new().await;
+    for path in ["/login", "/named", "/refresh", "/relay"] {
+        site.app.answer(path, |_| {
+            Stub::json(json!({ "access_token": foreign("ann", json!({})), "refresh_token": random_token() }))
+        });
+    }
+    let gateway = site.start(ROUTES).await;
+    (site, gateway)
+}
+
+async fn are_shared(first: Call, second: Call) -> bool {
+    first.await.ok().text == second.await.ok().text
+}
+
+#[tokio::test]
+async fn a_difference_anywhere_in_the_request_keeps_two_refreshes_apart() {
+    let (_site, gateway) = rotating_app().await;
+    let headers = ["x-refresh-token", "x-jwt", "x-anything", "user-agent", "accept", "referer", "host", "x-device-id"];
+    for path in ["/refresh", "/relay"] {
+        let (cookie, basic) = (format!("visitor={}", random_token()), "Basic d2ViOndlYg==");
+        let common = |path: &str| gateway.post(path).header("cookie", &cookie).header("authorization", basic);
+        assert!(are_shared(common(path), common(path)).await);
+        for name in headers {
+            let with_own = || common(path).header(name, &random_token());
+            assert!(!are_shared(with_own(), with_own()).await, "{name} at {path}");
+            assert!(!are_shared(with_own(), common(path)).await, "{name} at {path}, and a caller without it");
+        }
+        let with_query = || common(&format!("{path}?t={}", random_token()));
+        assert!(!are_shared(with_query(), with_query()).await);
+        assert!(!are_shared(common(path).body("a+b"), common(path).body("a%20b")).await);
+        assert!(!are_shared(gateway.post(path), gateway.post(path)).await, "callers with no credential");
+    }
+}
+
+#[tokio::test]
+async fn tabs_that_differ_only_in_their_page_and_their_traces_share_a_call() {
+    let (_site, gateway) = rotating_app().await;
+    for path in ["/refresh", "/relay"] {
+        let token = random_token();
+        let tab = |page: &str| {
+            let call = gateway.post(path).header("x-refresh-token", &token);
+            let traced = ["x-request-id", "sentry-trace", "baggage", "x-b3-spanid", "sec-ch-viewport-width"];
+            let call = traced.into_iter().fold(call, |call, name| call.header(name, &random_token()));
+            call.header("referer", &format!("https://shop.example/{page}"))
+        };
+        assert!(are_shared(tab("cart"), tab("orders/7")).await);
+    }
+}
+
+#[tokio::test]
+async fn cookies_are_left_out_only_for_a_refresh_token_that_is_known_for_certain() {
+    let (site, gateway) = rotating_app().await;
+    let is_shared = async |path: &str, body: Value, cookie: &str| {
+        let tab = || gateway.post(path).json(body.clone()).header("cookie", &format!("{cookie}={}", random_token()));
+        are_shared(tab(), tab()).await
+    };
+    let issued_at = async |path: &str| json!({ "t": gateway.post(path).await.ok().field("refresh_token") });
+    let grant = |token: &str| json!({ "grant_type": "refresh_token", "refresh_token": token });
+    assert!(is_shared("/refresh", issued_at("/named").await, "analytics").await);
+    assert!(is_shared("/relay", grant(&random_token()), "analytics").await);
+    assert!(!is_shared("/refresh", issued_at("/named").await, "refresh").await, "a second refresh token");
+    assert!(!is_shared("/refresh", issued_at("/login").await, "sid").await, "a token that was found by looking");
+    assert!(!is_shared("/relay", json!({ "refresh_token": random_token() }), "sid").await);
+    for path in ["/relay", "/refresh"] {
+        assert!(!is_shared(path, grant("stored-in-an-httponly-cookie"), "sid").await);
+    }
+
+    let for_everyone = SigningKey::new("the app's settings").token("settings", json!({}));
+    let login = Stub::json(json!({ "access_token": foreign("ann", json!({})) }));
+    let cookies = [format!("Set-Cookie: settings={for_everyone}"), format!("Set-Cookie: sid={}", random_token())];
+    site.app.stub("/login", login.header(&cookies[0]).header(&cookies[1]));
+    gateway.post("/login").await.ok();
+    assert!(!is_shared("/refresh", json!({ "settings": for_everyone }), "sid").await);
+}
+
+#[tokio::test]
+async fn what_is_no_secret_lets_no_stranger_log_a_user_out() {
+    let (site, gateway) = rotating_app().await;
+    let tenant = random_token();
+    let lookalikes = [
+        ("refresh_token", "stored-in-an-httponly-cookie".to_owned()),
+        ("refreshedAt", "2026-03-21T10:00:00Z".to_owned()),
+        ("refresh_id", random_token()),
+        ("refresh_scope", tenant.clone()),
+    ];
+    for (name, value) in lookalikes {
+        let token = foreign("ann", json!({ "tenant": tenant }));
+        let login = Stub::json(json!({ "access_token": token, name: value }));
+        site.app.stub("/login", login.header(&format!("Set-Cookie: sid={}", random_token())));
+        gateway.post("/login").await.ok();
+        gateway.post("/logout").json(json!({ name: value })).await.ok();
+        gateway.api(&token).await.ok();
+    }
+}
