@@ -21,7 +21,7 @@ pub use browser::navigation::answer_person;
 pub use carriers::{Carrier, has_unchecked_token, join_scheme, query_with_token, subprotocols_with_token};
 #[cfg(any(fuzzing, test))]
 pub use cookies::cookie_values;
-pub use cookies::{cookie_pairs, drop_unproven_cookie, token_headers};
+pub use cookies::{cookie_pairs, cookie_text, drop_unproven_cookie, token_headers};
 pub use health::health;
 pub use incoming::{Caller, Incoming};
 pub use params::Params;

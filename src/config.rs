@@ -1,6 +1,7 @@
 //! `gateway.toml` into checked types. Every error has a line, a cause and a remedy.
 
 mod algorithm;
+mod app_advice;
 mod auth_center;
 mod browser;
 mod certificates;
@@ -75,6 +76,6 @@ pub use step_up::StepUp;
 pub use store::{RedisMode, Store};
 pub use text_file::read_bounded;
 pub use tokens::Tokens;
-pub use trust::{Renew, TimeUnit, Trust};
+pub use trust::{Logins, Renew, TimeUnit, Trust};
 pub use units::Rate;
 pub use upstream::{Balance, HealthCheck, Protocol, Upstream, UpstreamServer};

@@ -105,7 +105,8 @@ pub fn observed_message(input: &[u8]) {
     }
     let start = BodyStart { bytes: body.to_vec().into(), is_whole: true };
     for route in GATEWAY.config.routes.iter().filter(|route| route.observe.is_some()) {
-        let as_request = read_request(&request, &start, true, &GATEWAY.config, route);
+        let as_request =
+            read_request(&request, request.uri.query().unwrap_or_default(), &start, true, &GATEWAY.config, route);
         for message in [as_request, read_reply(&request.headers, Some(body), &route.token_fields)] {
             assert!(message.weight() <= (320 << 10).min(64 * input.len()));
             assert!(message.possible_refresh_tokens().iter().all(|field| message.mentions(&field.value)));
@@ -134,7 +135,9 @@ pub fn record(input: &[u8]) {
                 forget_at: NOW + 9000,
                 origin,
                 is_renewable: true,
+                ancestor: None,
                 rechecked_claims: None,
+                lacked_claims: Vec::new(),
             };
             let _ = record.check(&token, session.device, Some(policy), 0, NOW);
             let mut change = Change::begin(&mut record, NOW);

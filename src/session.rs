@@ -15,6 +15,7 @@ mod fleet;
 mod generations;
 mod grant;
 mod lifetimes;
+mod lineage;
 mod login;
 mod login_identity;
 mod marks;
@@ -30,6 +31,7 @@ mod rotation;
 mod sign_in;
 mod step_up;
 mod suspension;
+mod unknown_refresh;
 mod window;
 
 pub use change::Change;
@@ -41,8 +43,8 @@ pub use fleet::{Deployment, Fleet, Unguarded, WideRevocation};
 pub use grant::Grant;
 pub use lifetimes::Activity;
 pub use login::Login;
-pub use observation::UnknownRefresh;
-pub use presented::{ForeignLogin, Link, MARK_MARGIN, Origin, Presented};
+pub use observation::Issuance;
+pub use presented::{Adoption, ForeignLogin, Link, MARK_MARGIN, Origin, Presented};
 pub use provider_login::ProviderLogin;
 pub use recheck::Approval;
 pub use recheck_schedule::RecheckDue;
@@ -50,6 +52,7 @@ pub use record::{Record, Session};
 pub use revocation::{ForeignCutoff, Spared};
 pub use rotation::Refresh;
 pub use sign_in::{Refreshed, Return};
+pub use unknown_refresh::UnknownRefresh;
 
 #[cfg(test)]
 mod browser_tests;

@@ -21,6 +21,7 @@ from urllib.parse import parse_qsl
 PORT = 3000
 TOKEN_SECONDS = 10
 PASSWORDS = {"alice": "wonderland"}
+PASSWORD_VERSION = 1  # A real app would count up at each change or reset of the password.
 DATABASE = Path("roles.json")
 
 Json = dict[str, Any]
@@ -88,7 +89,8 @@ class App(BaseHTTPRequestHandler):
             self.respond(401, {"error": "invalid or expired token"})
         elif self.path == "/me":
             # This role comes from the database, so it is always current.
-            self.respond(200, {"user": claims["sub"], "role": read_roles()[claims["sub"]]})
+            role = read_roles()[claims["sub"]]
+            self.respond(200, {"user": claims["sub"], "role": role, "password_version": PASSWORD_VERSION})
         elif self.path != "/admin":
             self.respond(404, {"error": "not found"})
         elif claims["role"] == "admin":

@@ -2,6 +2,7 @@
 
 use http::header::{COOKIE, SET_COOKIE};
 use http::{HeaderMap, HeaderName, HeaderValue};
+use percent_encoding::percent_decode_str;
 
 use super::reply::Reply;
 use crate::auth::{Issued, Reason};
@@ -26,6 +27,18 @@ pub fn cookie_values<'a>(headers: &'a HeaderMap, name: &'a str) -> impl Iterator
         .filter_map(|value| str::from_utf8(value).ok())
         .map(|value| value.trim_matches('"'))
         .filter(|value| !value.is_empty())
+}
+
+/// A cookie's value as frameworks read it: without quotes, and with percent and octal escapes decoded.
+pub fn cookie_text(value: &str) -> String {
+    let mut parts = value.trim().trim_matches('"').split('\\');
+    let mut text = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        let octal = part.split_at_checked(3).and_then(|(code, rest)| Some((u8::from_str_radix(code, 8).ok()?, rest)));
+        text.extend(octal.map(|(byte, _)| char::from(byte)));
+        text.push_str(octal.map_or(part, |(_, rest)| rest));
+    }
+    percent_decode_str(&text).decode_utf8_lossy().into_owned()
 }
 
 /// The response headers that hand over `issued`.

@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderValue};
 
 use super::carriers::{Carrier, Credentials, query_token, split_scheme, subprotocol_token};
 use super::cookies::cookie_values;
-use crate::auth::{Auth, Client, Identity, Issued, ProofRequest, Purpose, Reason, Refusal};
+use crate::auth::{Auth, CenterWatch, Client, Identity, Issued, ProofRequest, Purpose, Reason, Refusal};
 use crate::config::{Policy, Route, Transport};
 use crate::token::Id;
 
@@ -36,6 +36,8 @@ pub struct Caller {
     pub upstream_scheme: Option<Cow<'static, str>>,
     /// Takes the token's place in the upstream's `Authorization`, on a route with `pass_provider_token`.
     pub provider_token: Option<String>,
+    /// For a stream, if only the auth center can vouch for the token.
+    pub center_watch: Option<Box<CenterWatch>>,
 }
 
 impl<'a> Incoming<'a> {
@@ -54,6 +56,7 @@ impl<'a> Incoming<'a> {
         purpose: Purpose<'_>,
     ) -> Result<Caller, Refusal> {
         let identity = self.auth.authenticate(token, &client, purpose).await?;
+        let center_watch = CenterWatch::of(&identity, token).map(Box::new);
         let token = (!matches!(carrier, Carrier::Bearer | Carrier::Dpop)).then(|| token.to_owned());
         let scheme = match self.authorization() {
             _ if carrier == Carrier::Dpop => "DPoP",
@@ -69,6 +72,7 @@ impl<'a> Incoming<'a> {
             token,
             upstream_scheme: Some(scheme).filter(|_| !is_kept),
             provider_token: None,
+            center_watch,
         })
     }
 

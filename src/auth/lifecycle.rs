@@ -16,6 +16,7 @@ pub mod recheck_call;
 pub mod record_change;
 pub mod refresh;
 pub mod revoke;
+pub mod set_aside;
 pub mod step_up;
 pub mod successor;
 pub mod via;

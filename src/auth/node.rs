@@ -5,6 +5,8 @@ use std::sync::Arc;
 use tokio::sync::{RwLock, Semaphore};
 
 use super::active_sessions::ActiveSessions;
+use super::observation::backlog::Backlog;
+use super::observation::refresh_owner::OwnerCache;
 use super::signing_keys::key_rotation::GeneratedKeys;
 use super::under_way::UnderWay;
 use crate::clock;
@@ -23,6 +25,8 @@ pub struct Node {
     pub active_sessions: ActiveSessions,
     /// For each user, the activity that the store has refused to take.
     pub(super) unwritten_activity: quick_cache::sync::Cache<String, Activity>,
+    pub(super) backlog: Backlog,
+    pub(super) refresh_owners: OwnerCache,
     pub refreshers: Refreshers,
     pub shared_refreshes: Arc<SharedRefreshes>,
     pub generated_keys: GeneratedKeys,
@@ -45,6 +49,8 @@ impl Node {
             fleet: FleetCopies::new(store.clone(), &config.store),
             active_sessions: ActiveSessions::new(),
             unwritten_activity: quick_cache::sync::Cache::with_weighter(16, UNWRITTEN_USERS, quick_cache::UnitWeighter),
+            backlog: Backlog::new(metrics.delayed_observations.clone()),
+            refresh_owners: OwnerCache::new(),
             refreshers: Refreshers::new(clock::now()),
             redeeming: UnderWay::default(),
             provider_refreshes: RwLock::default(),
@@ -55,8 +61,12 @@ impl Node {
         }))
     }
 
-    /// For shutdown. A refresh that is cut short loses the token that replaces the one it has spent.
-    pub async fn finish_provider_refreshes(&self) {
+    /// For shutdown. A refresh that is cut short loses the token that replaces the one it has spent, and what waits
+    /// for the store is in memory only.
+    pub async fn finish_work(&self) {
         drop(self.provider_refreshes.write().await);
+        while !self.backlog.is_empty() {
+            tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+        }
     }
 }

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use super::signing_keys::supplied::SuppliedKeys;
 use crate::config::{At, Config, ConfigError, Problem};
-use crate::issuer::{HttpClient, Introspector, IssuerKeys, Outage, Provider, Rechecker};
+use crate::issuer::{HttpClient, Introspector, IssuerKeys, Outage, Provider, Rechecker, Verdict};
 use crate::telemetry::Metrics;
+use crate::token::Jwt;
 
 /// Building them needs no store, so `check` can do it.
 pub struct Peers {
@@ -25,6 +26,11 @@ impl Peers {
 
     pub fn issuer(&self, name: &str) -> Option<&Arc<IssuerKeys>> {
         self.issuers.iter().find(|issuer| issuer.config.trust.name == name)
+    }
+
+    /// The issuer whose key at hand has signed it, whatever kind of token it is.
+    pub fn signer_of(&self, jwt: &Jwt<'_>) -> Option<&Arc<IssuerKeys>> {
+        self.issuers.iter().find(|issuer| matches!(issuer.verify(jwt), Verdict::Signed(_)))
     }
 
     pub fn provider(&self, name: &str) -> Option<&Arc<Provider>> {

@@ -226,6 +226,9 @@ impl From<Denial> for Refusal {
                 (Reason::NotRenewable, "the session's scheme does not support this way of renewing a token")
             }
             Denial::NeverRenewed => (Reason::NotRenewable, "this issuer's tokens are renewed only by the issuer"),
+            Denial::NotRenewed => {
+                (Reason::NotRenewable, "this token is not renewed; use the newest token from its issuer")
+            }
             Denial::RecheckNeeded(_) | Denial::RecheckPutOff => (
                 Reason::RecheckUnavailable,
                 "the session needs a recheck, but the login system cannot be asked right now; try again",

@@ -1,5 +1,7 @@
 //! Watches the store for what no single request would show: lost data, evictions, failing writes, a second deployment.
 
+use std::sync::Arc;
+
 use super::state::Auth;
 use crate::clock::{self, MINUTE, Millis, SECOND, rfc3339};
 use crate::session::{Deployment, Fleet, Unguarded};
@@ -26,7 +28,7 @@ pub struct StoreWatch {
 
 impl StoreWatch {
     /// While all is well, one look reads only from memory.
-    pub async fn look(&mut self, auth: &Auth) {
+    pub async fn look(&mut self, auth: &Arc<Auth>) {
         let (node, now) = (&auth.node, clock::now());
         if now - self.sessions_swept_at >= 10 * SECOND {
             self.sessions_swept_at = now;
@@ -36,6 +38,7 @@ impl StoreWatch {
             return;
         }
         node.store.retry_failed_write().await;
+        auth.work_off_backlog();
         if !node.store.are_writes_failing() {
             auth.write_unwritten_activity().await;
         }

@@ -129,11 +129,13 @@ servers = [{upstream}]
 [issuers.app]
 {issuer}
 adopt = "default"
-renew = "never"    # to renew tokens, fill in `recheck` below and change this to "{renew}"
+# logins = "observed"    # set this once your login is listed below, so that no other token counts as a login
+renew = "never"    # keep this if your app has a refresh endpoint; if not, fill in `recheck` and change it to "{renew}"
 
 # Before each renewal, the gateway asks this endpoint of your app whether the user may stay.
+# Without `unchanged`, it does not notice that a password was reset by link.
 # [policies.default]
-# recheck = {{ url = "http://{address}/me", claims = {{ role = "role" }} }}
+# recheck = {{ url = "http://{address}/me", claims = {{ role = "role" }}, unchanged = ["password_changed_at"] }}
 
 # Your app's own endpoints. Until you list the login here, it needs a token like every other path.
 # [[routes]]
@@ -141,6 +143,13 @@ renew = "never"    # to renew tokens, fill in `recheck` below and change this to
 # upstream = "app"
 # auth = "none"
 # observe = "login"    # and likewise a route each for "refresh" and "logout"
+# token_fields = {{ access = "access_token", refresh = "refresh_token" }}    # where the response has them
+
+# [[routes]]
+# path = "/password"
+# exact = true    # so that a success of /password/strength logs nobody out
+# upstream = "app"
+# observe = "logout-all"
 
 # Everything else needs a token. Your service gets X-User-Id.
 [[routes]]

@@ -165,7 +165,7 @@ impl Process {
             let closed = futures_util::future::join_all(open.iter().map(|connections| connections.all_closed()));
             let finished = async {
                 closed.await;
-                self.gateway.active_config().auth.node.finish_provider_refreshes().await;
+                self.gateway.active_config().auth.node.finish_work().await;
             };
             if timeout(server.drain_timeout.duration(), finished).await.is_err() {
                 tracing::warn!("server.drain_timeout has passed; closing the connections that are still open");

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
+use super::app_advice::{check_adoption, check_observed_route};
 use super::auth_center::AuthCenter;
 use super::browser::{Cookies, Cors};
 use super::checker::Checker;
@@ -54,9 +55,12 @@ pub struct Config {
     pub cors: Option<Cors>,
     pub upstreams: BTreeMap<String, Upstream>,
     pub routes: Vec<Route>,
-    /// Whether some route shows the gateway the app's refresh tokens.
+    /// Whether some route shows the gateway the tokens that the app issues.
     #[serde(skip)]
-    pub observes_refreshes: bool,
+    pub observes_issuing: bool,
+    /// Every `token_fields.refresh`.
+    #[serde(skip)]
+    pub refresh_fields: Vec<String>,
     /// The audiences of the routes with `resource_metadata`. Their clients refresh by themselves and name no device.
     #[serde(skip)]
     pub resource_audiences: Vec<String>,
@@ -123,6 +127,10 @@ impl Config {
     /// Whether tokens from elsewhere are accepted at all.
     pub fn has_foreign_tokens(&self) -> bool {
         !self.issuers.is_empty() || self.auth_center.is_some()
+    }
+
+    pub fn has_observed_refresh(&self) -> bool {
+        self.routes.iter().any(|route| route.observe == Some(Observe::Refresh))
     }
 
     /// Every issuer's, and the auth center's.
@@ -202,6 +210,11 @@ impl Config {
             checker.run(|checker| upstream.check(checker, name));
         }
         checker.run(|checker| self.check_routes(checker));
+        let issuers = self.issuers.iter().map(|(name, issuer)| (At::of(["issuers", name]), &issuer.trust));
+        for (at, trust) in issuers.chain(self.auth_center.iter().map(|center| (At::of(["auth_center"]), &center.trust)))
+        {
+            checker.run(|checker| check_adoption(checker, &at, trust, &self.policies, &self.routes));
+        }
     }
 
     fn check_browser_features(&mut self) -> Result<(), Problem> {
@@ -258,8 +271,9 @@ impl Config {
             checker.run(|checker| route.request_headers.check(checker, &at.key(index).key("request_headers"), &taken));
             checker.run(|checker| route.response_headers.check(checker, &at.key(index).key("response_headers"), &[]));
         }
-        self.observes_refreshes =
+        self.observes_issuing =
             self.routes.iter().any(|route| matches!(route.observe, Some(Observe::Login | Observe::Refresh)));
+        self.refresh_fields = self.routes.iter().filter_map(|route| route.token_fields.refresh.clone()).collect();
         let resources = self.routes.iter().filter(|route| route.resource_metadata.is_some());
         self.resource_audiences = resources.flat_map(|route| route.audience.to_vec()).collect();
         // An issuer with a fault of its own has no checked settings to go by.
@@ -278,6 +292,7 @@ impl Config {
             checker.note(route.check_match(&at));
             checker.note(route.check_rules(&at, &surroundings));
             checker.note(route.check_answer(&at));
+            check_observed_route(checker, &at, route);
             let rivals = earlier_routes.entry(route.match_key()).or_default();
             checker.note(at.key("path").require(
                 !rivals.iter().any(|earlier| earlier.shares_a_method_with(route)),

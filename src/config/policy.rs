@@ -12,7 +12,7 @@ use super::problem::{At, Problem};
 use super::recheck::Recheck;
 use super::tokens::Tokens;
 use super::units::Span;
-use crate::clock::{MINUTE, Millis, SECOND};
+use crate::clock::{MINUTE, Millis, SECOND, duration, whole_second};
 
 pub const DEFAULT_POLICY: &str = "default";
 
@@ -33,7 +33,7 @@ pub struct Policy {
     pub keep_client_token: bool,
     pub grace: Span,
     pub max_recoveries: u32,
-    pub max_refreshes: u32,
+    max_refreshes: Option<u32>,
     pub max_refreshes_per_minute: u32,
     device_types: Vec<String>,
     device_aliases: BTreeMap<String, String>,
@@ -113,7 +113,7 @@ impl Default for Policy {
             keep_client_token: false,
             grace: Span::seconds(30),
             max_recoveries: 3,
-            max_refreshes: 1000,
+            max_refreshes: None,
             max_refreshes_per_minute: 10,
             device_types: ["web", "mobile", "tablet", "desktop"].map(str::to_owned).into(),
             device_aliases: BTreeMap::new(),
@@ -140,6 +140,20 @@ impl Policy {
             // Nothing renews an expired token here, so the session is over when its token is.
             Scheme::Single | Scheme::SingleBlacklist => self.access_ttl.ms() + self.leeway,
         }
+    }
+
+    /// Unless it is set, it leaves room for twice the renewals of a session that is in use all its life.
+    pub fn max_refreshes(&self) -> u32 {
+        self.max_refreshes.unwrap_or_else(|| self.renewals_in_a_lifetime().saturating_mul(2).max(1000))
+    }
+
+    fn renewals_in_a_lifetime(&self) -> u32 {
+        u32::try_from(self.max_lifetime.ms() / self.renewal_interval()).unwrap_or(u32::MAX)
+    }
+
+    /// How often the token of a session in steady use is renewed.
+    fn renewal_interval(&self) -> Millis {
+        (self.access_ttl.ms() - self.renewal_window(self.access_ttl.ms())).max(1)
     }
 
     /// The double threshold: the last `renew_ratio` of a token's life, and at most `renew_before`.
@@ -234,6 +248,19 @@ impl Policy {
             checker.warnings.push(at.key("access_ttl").problem(
                 "tokens expire faster than max_refreshes_per_minute allows clients to renew them",
                 "raise access_ttl or max_refreshes_per_minute",
+            ));
+        }
+        if self.scheme != Scheme::Single
+            && !self.keep_client_token
+            && self.max_refreshes() < self.renewals_in_a_lifetime()
+        {
+            let lasts = whole_second(self.renewal_interval() * Millis::from(self.max_refreshes()));
+            checker.warnings.push(at.key("max_refreshes").problem(
+                format!(
+                    "a session in steady use reaches max_refreshes after {}, before its max_lifetime",
+                    humantime::format_duration(duration(lasts))
+                ),
+                "remove the line, or shorten max_lifetime",
             ));
         }
         Ok(())

@@ -30,6 +30,8 @@ pub struct Trust {
     pub backdates: Millis,
     pub time_unit: TimeUnit,
     pub renew: Renew,
+    /// `None` if the config does not say.
+    pub logins: Option<Logins>,
     pub carry_claims: Option<Vec<String>>,
     /// Browsers sign in at it.
     pub signs_in: bool,
@@ -44,6 +46,15 @@ pub enum Renew {
     Gateway,
     SameKey,
     Never,
+}
+
+/// Which of an issuer's tokens are logins, and so get a session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(rename_all = "lowercase")]
+pub enum Logins {
+    Any,
+    Observed,
 }
 
 /// What an issuer's `exp` counts.
@@ -83,6 +94,7 @@ macro_rules! token_source_table {
             session_claim: Option<super::units::OneOrMore>,
             backdates: super::units::Span,
             renew: super::trust::Renew,
+            logins: Option<super::trust::Logins>,
             carry_claims: Option<super::units::OneOrMore>,
             ca_file: Option<std::path::PathBuf>,
             host: Option<String>,
@@ -110,6 +122,7 @@ macro_rules! token_source_table {
                     session_claim: None,
                     backdates: super::units::Span::seconds(0),
                     renew: super::trust::Renew::Gateway,
+                    logins: None,
                     carry_claims: None,
                     ca_file: None,
                     host: None,
@@ -142,6 +155,7 @@ macro_rules! token_source_table {
                     backdates: self.backdates.ms(),
                     time_unit: super::trust::TimeUnit::Seconds,
                     renew: self.renew,
+                    logins: self.logins,
                     carry_claims: self.carry_claims.as_deref().cloned(),
                     signs_in: false,
                 }
@@ -184,6 +198,7 @@ impl Trust {
         }
         let needs_adopt = [
             ("renew", self.renew == Renew::SameKey),
+            ("logins", self.logins.is_some()),
             ("adopt_unless", !self.adopt_unless.is_empty()),
             ("carry_claims", self.carry_claims.is_some() && !self.signs_in),
         ];

@@ -17,10 +17,11 @@ impl BodyVerdict {
             return Self::No;
         }
         let mut unmet = expect.iter().filter(|(field, rule)| !body.meets(field, rule)).peekable();
-        if unmet.peek().is_none() {
-            return Self::Yes;
-        }
         let is_server_error = |field: &str| body.text(field).is_some_and(|code| matches!(code.parse(), Ok(500..=599)));
+        if unmet.peek().is_none() {
+            let has_failed = expect.is_empty() && refused.keys().any(|field| is_server_error(field));
+            return if has_failed { Self::Outage } else { Self::Yes };
+        }
         if !refused.is_empty() || unmet.any(|(field, _)| is_server_error(field)) { Self::Outage } else { Self::No }
     }
 }

@@ -1,16 +1,20 @@
 //! Asks the app whether a user may stay, by calling a policy's `recheck.url` as that user.
 
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use http::{HeaderMap, Method, StatusCode};
+use parking_lot::Mutex;
+use serde_json::Value;
 
+use super::body_verdict::BodyVerdict;
 use super::breaker::Breaker;
 use super::call_limits::{CallLimits, NotCalled};
 use super::http_client::{HttpClient, HttpReply};
 use super::outage::Outage;
 use crate::config::{Limits, Recheck};
 use crate::telemetry::{Metrics, Throttle};
-use crate::token::Claims;
+use crate::token::{Claims, Id};
 
 pub struct Rechecker {
     pub policy: String,
@@ -21,12 +25,23 @@ pub struct Rechecker {
     claims_size: usize,
     metrics: Arc<Metrics>,
     log: Throttle,
+    /// The fields that some reply has had, or that the log has called missing.
+    settled_fields: Mutex<HashSet<String>>,
+    /// The claims about which the log has said that a token disagreed.
+    disputed_claims: Mutex<HashSet<String>>,
 }
 
 pub enum RecheckAnswer {
-    /// With the value of each mapped claim, or `null`. `None` if no claim is mapped.
-    Yes(Option<Claims>),
+    Yes(RecheckedUser),
     No,
+}
+
+#[derive(Default)]
+pub struct RecheckedUser {
+    /// The value of each mapped claim, or `null`. `None` if no claim is mapped.
+    pub claims: Option<Claims>,
+    /// A digest of each field of `unchanged`.
+    pub unchanged: BTreeMap<String, Id>,
 }
 
 impl Rechecker {
@@ -49,6 +64,8 @@ impl Rechecker {
             claims_size: limits.token_size.bytes(),
             metrics,
             log: Throttle::default(),
+            settled_fields: Mutex::default(),
+            disputed_claims: Mutex::default(),
         })
     }
 
@@ -56,8 +73,9 @@ impl Rechecker {
         self.client.endpoint.timeout
     }
 
-    /// `credentials` are the headers that say who is asking. `is_repeat` is set if the last call about them failed.
-    pub async fn ask(&self, credentials: HeaderMap, is_repeat: bool) -> Result<RecheckAnswer, Outage> {
+    /// `credentials` are the headers that say who is asking, and `user` is their id in the app. `is_repeat` is set if the
+    /// last call about them failed.
+    pub async fn ask(&self, user: &str, credentials: HeaderMap, is_repeat: bool) -> Result<RecheckAnswer, Outage> {
         let _permit = self.limits.admit().await.map_err(|why| {
             let cause = match why {
                 NotCalled::Overloaded => "too many calls are in progress (recheck.max_in_flight)",
@@ -65,7 +83,7 @@ impl Rechecker {
             };
             self.failed(why.label(), Outage::new(cause))
         })?;
-        let reply = self.call(credentials).await;
+        let reply = self.call(user, credentials).await;
         let has_reply = reply.is_ok();
         let is_about_one_user = reply.as_ref().is_ok_and(|reply| is_about_one_user(reply.status));
         let answer = reply.and_then(|reply| self.read(&reply));
@@ -80,16 +98,32 @@ impl Rechecker {
 
     /// One call with no token, which an endpoint that checks tokens refuses.
     pub async fn probe(&self) -> Result<(), Outage> {
-        let reply = self.call(HeaderMap::new()).await?;
+        let reply = self.call("tokenward-connection-check", HeaderMap::new()).await?;
         match (reply.status.as_u16(), self.read(&reply)?) {
-            (404, _) => Err(Outage::new("it answered 404, and that answer ends a session")),
+            (404, _) if !self.config.has_subject_in_url() => {
+                Err(Outage::new("it answered 404, and that answer ends a session"))
+            }
             (_, RecheckAnswer::Yes(_)) => Err(Outage::new("it accepts a call with no token, so it checks nothing")),
             (_, RecheckAnswer::No) => Ok(()),
         }
     }
 
-    async fn call(&self, credentials: HeaderMap) -> Result<HttpReply, Outage> {
-        self.client.send(self.client.request(Method::GET, &self.client.endpoint.url).headers(credentials)).await
+    /// A token that is weak on purpose is no fault, so each claim is logged once.
+    pub fn report_disagreement(&self, claim: &str) {
+        if self.disputed_claims.lock().insert(claim.to_owned()) {
+            tracing::warn!(
+                policy = self.policy,
+                claim,
+                field = self.config.claims.get(claim),
+                "a new token of the app's differs in this claim from the recheck's field, so it is not renewed; that is \
+                 right for one that awaits a second factor, and otherwise recheck.claims is wrong"
+            );
+        }
+    }
+
+    async fn call(&self, user: &str, credentials: HeaderMap) -> Result<HttpReply, Outage> {
+        let url = self.config.url_for(user).ok_or_else(|| Outage::new("the user's id cannot stand in a URL"))?;
+        self.client.send(self.client.request(Method::GET, &url).headers(credentials)).await
     }
 
     fn read(&self, reply: &HttpReply) -> Result<RecheckAnswer, Outage> {
@@ -97,23 +131,46 @@ impl Rechecker {
             return Ok(RecheckAnswer::No);
         }
         reply.require_success()?;
-        if self.config.claims.is_empty() && self.config.expect.is_empty() {
-            return Ok(RecheckAnswer::Yes(None));
+        let Recheck { claims: mapped, expect, refused, unchanged, .. } = &self.config;
+        if mapped.is_empty() && expect.is_empty() && refused.is_empty() && unchanged.is_empty() {
+            return Ok(RecheckAnswer::Yes(RecheckedUser::default()));
         }
         // A page from some proxy in between must neither end sessions nor strip their claims.
         let fields = Claims::parse(&reply.body, self.claim_depth).map_err(|_| reply.not_json())?;
-        if fields.first_unmet(&self.config.expect).is_some() {
-            return Ok(RecheckAnswer::No);
+        match BodyVerdict::of(&fields, expect, refused) {
+            BodyVerdict::Yes => {}
+            BodyVerdict::No => return Ok(RecheckAnswer::No),
+            BodyVerdict::Outage => return Err(Outage::new("its body is neither the yes of `expect` nor a refusal")),
         }
         let mut claims = Claims::default();
-        for (claim, field) in &self.config.claims {
+        for (claim, field) in mapped {
             let value = fields.find(field).unwrap_or("null");
             if value.len() > self.claims_size {
                 return Err(Outage(format!("the field `{field}` is over limits.token_size")));
             }
             claims.set_json(claim, value);
         }
-        Ok(RecheckAnswer::Yes(Some(claims).filter(|_| !self.config.claims.is_empty())))
+        mapped.values().chain(unchanged.iter()).for_each(|field| self.warn_if_missing(field, &fields, &reply.body));
+        let unchanged = unchanged.iter().map(|field| (field.clone(), fields.digest([field.as_str()].into_iter())));
+        let claims = Some(claims).filter(|_| !mapped.is_empty());
+        Ok(RecheckAnswer::Yes(RecheckedUser { claims, unchanged: unchanged.collect() }))
+    }
+
+    /// A wrong path would otherwise take a claim from everyone, or watch a field that never changes, in silence.
+    fn warn_if_missing(&self, field: &str, fields: &Claims, body: &[u8]) {
+        if !self.settled_fields.lock().insert(field.to_owned()) || fields.find(field).is_some() {
+            return;
+        }
+        let body: Value = serde_json::from_slice(body).unwrap_or_default();
+        let is_null =
+            body.get(field).or_else(|| field.split('.').try_fold(&body, |outer, name| outer.get(name))).is_some();
+        if !is_null {
+            tracing::warn!(
+                policy = self.policy,
+                field,
+                "the recheck's response has no such field; correct its path in recheck.claims or recheck.unchanged"
+            );
+        }
     }
 
     fn failed(&self, outcome: &str, cause: Outage) -> Outage {

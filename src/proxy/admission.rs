@@ -5,4 +5,6 @@ pub mod decision;
 pub mod forward_auth;
 pub mod head_checks;
 mod https_redirect;
+pub mod jwt_search;
 mod original_request;
+pub mod screening;

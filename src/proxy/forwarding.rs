@@ -1,6 +1,9 @@
 //! The requests that reach an upstream outside Pingora's proxy loop.
 
+pub mod app_call;
+pub mod app_reply;
 pub mod buffered_call;
+pub mod observed_checks;
 pub mod observed_message;
 pub mod observed_route;
 pub mod refresh_relay;

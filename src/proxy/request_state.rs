@@ -12,6 +12,7 @@ use pingora_core::upstreams::peer::HttpPeer;
 use pingora_core::{Error, ErrorType};
 use pingora_load_balancing::Backend;
 
+use super::admission::screening::Screening;
 use super::gateway::{ActiveConfig, Gateway};
 use super::request_id::new_request_id;
 use super::request_source::RequestSource;
@@ -32,6 +33,8 @@ pub struct RequestState {
     pub source: RequestSource,
     pub target: Target,
     pub caller: Option<Caller>,
+    /// Set if the request has tokens besides the one that its route checks.
+    pub screening: Option<Box<Screening>>,
     pub origin: Option<HeaderValue>,
     pub is_grpc: bool,
     /// A CORS preflight that goes to a protected upstream with no token.
@@ -70,6 +73,7 @@ impl RequestState {
             source: RequestSource::default(),
             target: Target::None,
             caller: None,
+            screening: None,
             origin: None,
             is_grpc: false,
             is_open_preflight: false,
@@ -133,8 +137,13 @@ impl RequestState {
         if self.stream.is_none() {
             self.active.auth.node.metrics.streams_open.inc();
             let cut = self.stream.insert(Arc::new(OnceLock::new())).clone();
-            if let Some(caller) = &self.caller {
-                watchdog::end_when(guard_stream(gateway.clone(), caller.identity.clone(), cut));
+            if let Some(caller) = &mut self.caller {
+                watchdog::end_when(guard_stream(
+                    gateway.clone(),
+                    caller.identity.clone(),
+                    caller.center_watch.take(),
+                    cut,
+                ));
             }
         }
     }

@@ -5,5 +5,6 @@ pub mod grpc;
 pub mod head;
 pub mod large_reply;
 pub mod own_reply;
+pub mod reissue;
 pub mod route_answer;
 pub mod vouching;

@@ -7,7 +7,7 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::gateway::Gateway;
-use crate::auth::{Identity, Reason};
+use crate::auth::{CenterWatch, Identity, Reason};
 use crate::clock;
 
 /// Most gRPC calls are over by then, and need no guard.
@@ -19,12 +19,18 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
 /// The receiver completes when the stream must end, and `cut` then has the cause. The checks have their own task, or
 /// each would poll the whole request too.
-pub fn guard_stream(gateway: Arc<Gateway>, identity: Identity, cut: Arc<OnceLock<Reason>>) -> oneshot::Receiver<()> {
+pub fn guard_stream(
+    gateway: Arc<Gateway>,
+    identity: Identity,
+    center: Option<Box<CenterWatch>>,
+    cut: Arc<OnceLock<Reason>>,
+) -> oneshot::Receiver<()> {
     let (mut sender, receiver) = oneshot::channel();
     tokio::spawn(async move {
         tokio::select! {
             () = sender.closed() => {}
             reason = until_refused(&gateway, &identity) => drop(cut.set(reason)),
+            Some(reason) = until_withdrawn(&gateway, &identity, center) => drop(cut.set(reason)),
         }
     });
     receiver
@@ -50,5 +56,17 @@ async fn until_refused(gateway: &Gateway, identity: &Identity) -> Reason {
         drop(auth);
         let longest = if pass.has_work() { WORK_RETRY } else { LONGEST_SLEEP };
         let _ = timeout(clock::duration(pass.stands_until - clock::now()).min(longest), watch.changed()).await;
+    }
+}
+
+/// `None` if the auth center has no say, or no more to say.
+async fn until_withdrawn(gateway: &Gateway, identity: &Identity, center: Option<Box<CenterWatch>>) -> Option<Reason> {
+    let mut center = center?;
+    loop {
+        sleep(clock::duration(center.pause()?)).await;
+        let auth = gateway.active_config().auth.clone();
+        if let Err(refusal) = Box::pin(center.ask(&auth, identity)).await {
+            return Some(refusal.reason);
+        }
     }
 }

@@ -1,24 +1,22 @@
 //! Meeting an issuer's token on an ordinary request: it continues a session, or opens one.
 
-use std::sync::Arc;
-
 use super::change::Change;
 use super::check::NextStep;
 use super::denial::{Denial, Ending};
 use super::device_policy::Arrival;
 use super::login::Login;
 use super::marks::Mark;
-use super::presented::Presented;
-use super::record::{Adopted, RecheckState, Session};
+use super::presented::{Adoption, Presented};
+use super::record::{Adopted, Session};
 use crate::clock::Millis;
 use crate::config::{Policy, Scheme};
-use crate::token::Claims;
+use crate::token::Id;
 
 /// Foreign tokens that one session accepts side by side.
 const MAX_ADOPTED: usize = 16;
 
 impl Change<'_> {
-    /// Without a policy the token gets no session, and is only noted.
+    /// Without a policy the token gets no session, and is only noted. So is one that is not adopted on sight.
     pub fn enrol(
         &mut self,
         token: &Presented,
@@ -31,7 +29,7 @@ impl Change<'_> {
         if self.record.check(token, login.device, policy, leeway, self.now)?.next_step != NextStep::Enrol {
             return Ok(());
         }
-        let admitted = match policy {
+        let admitted = match policy.filter(|_| token.adoption() == Adoption::OnSight) {
             Some(policy) => self.admit(self.adopting(token, login, policy), policy, Arrival::FirstSight),
             None => Ok(()),
         };
@@ -41,7 +39,7 @@ impl Change<'_> {
 
     /// Adds a foreign token that no session holds yet to the one that it continues, if there is one.
     pub fn continue_session(&mut self, token: &Presented, login: &Login, policy: Option<&Policy>) {
-        let Some(policy) = policy else { return };
+        let Some(policy) = policy.filter(|_| token.adoption() == Adoption::OnSight) else { return };
         let verdict = self.record.check(token, login.device, Some(policy), policy.leeway, self.now);
         if !verdict.is_ok_and(|pass| pass.next_step == NextStep::Enrol)
             || self.check_fleet(token, Some(policy)).is_err()
@@ -49,7 +47,11 @@ impl Change<'_> {
             return;
         }
         let Some(index) = self.record.continued_by(token, login.device, policy, self.now) else { return };
-        self.join(index, token, login, policy);
+        // A successor that is no older than this token may have replaced it in the client's storage.
+        let session = &self.record.sessions[index];
+        let is_overtaken = session.current.number > 0 && token.issued_at <= Some(session.current.rotated_at);
+        let kept = session.adopted.last().filter(|_| is_overtaken).map(|newest| newest.id);
+        self.join(index, token, policy, kept);
         // Where only the device ties the token to the session, it may as well come from a new login there.
         let is_named = token.foreign().is_some_and(|login| login.sid().is_some() || login.copied_session.is_some());
         let logged_in_at = token.auth_time().or(token.issued_at.filter(|_| !is_named));
@@ -67,20 +69,23 @@ impl Change<'_> {
     /// The session that `token` would open.
     pub(super) fn adopting(&self, token: &Presented, login: &Login, policy: &Policy) -> Session {
         let held = Adopted::of(token, self.now);
-        let mut session = Login { claims: None, ..login.clone() }.session(policy, self.now);
+        let mut session = login.clone().session(policy, self.now);
         session.opened_at = Some(self.now);
         session.issuer = token.foreign().map(|login| login.issuer.name.clone());
         session.auth_time = token.auth_time();
         session.login_at = token.auth_time().unwrap_or(held.issued_at);
         if policy.recheck.is_some() {
             session.recheck.passed_at = Some(held.issued_at.min(self.now));
+            // Nothing shows what the app would have said at this login, so its first token is taken as it is.
+            session.recheck.agreed = Some(token.rechecked_claims.into_iter().collect());
         }
         session.adopted.push(held);
         session.outlast(token, policy);
         session
     }
 
-    pub(super) fn join(&mut self, index: usize, token: &Presented, login: &Login, policy: &Policy) {
+    /// `kept` is the one older token whose line goes on being renewed.
+    pub(super) fn join(&mut self, index: usize, token: &Presented, policy: &Policy, kept: Option<Id>) {
         let now = self.now;
         let session = &mut self.record.sessions[index];
         session.opened_at = session.opened_at();
@@ -92,16 +97,19 @@ impl Change<'_> {
 
         let is_newest = session.newest_adopted_at() <= Some(held.issued_at);
         if is_newest {
-            session.take_claims_of(token, login.claims.clone(), now);
-            // The newest stays even when it has expired: it dates the session's claims, and may still be renewed.
-            session.adopted.retain(|old| now < old.forget_at || policy.keep_client_token);
+            // An earlier release kept the newest token's claims here, and would go on giving them to successors.
+            session.claims = None;
+            session.doubt_recheck_against(token, now);
+            session.adopted.iter_mut().for_each(|old| old.is_kept = Some(old.id) == kept);
+            // The newest stays even when it has expired, since it may still be renewed.
+            session.adopted.retain(|old| now < old.forget_at || old.is_kept || policy.keep_client_token);
         }
         let place = session.adopted.partition_point(|old| old.issued_at <= held.issued_at);
         session.adopted.insert(place, held);
         session.note_activity(policy, now);
         session.outlast(token, policy);
         if session.adopted.len() > MAX_ADOPTED {
-            let oldest = session.adopted.remove(0);
+            let oldest = session.adopted.remove(session.adopted[0].is_kept.into());
             let at = oldest.issued_at;
             self.record.marks.add_token(Mark { id: oldest.id, why: Ending::Superseded, at, until: oldest.forget_at });
         }
@@ -118,22 +126,13 @@ impl Adopted {
             issued_at,
             forget_at: token.forget_at,
             is_untraded: false,
+            is_kept: false,
+            stop: None,
         }
     }
 }
 
 impl Session {
-    /// From now on every successor has the claims of the issuer's newest token.
-    fn take_claims_of(&mut self, token: &Presented, claims: Option<Arc<Claims>>, now: Millis) {
-        self.claims = claims.filter(|_| token.is_renewable);
-        // The token may be newer than the last recheck, or may only repeat claims from the login, as many refresh
-        // endpoints do. The app is asked which it is.
-        if self.has_other_claims_than(token) {
-            self.recheck =
-                RecheckState { passed_at: self.recheck.passed_at, asked_at: Some(now), ..Default::default() };
-        }
-    }
-
     /// `single-blacklist` has no idle timeout, and a foreign token may live longer than `access_ttl`.
     fn outlast(&mut self, token: &Presented, policy: &Policy) {
         if policy.scheme == Scheme::SingleBlacklist {

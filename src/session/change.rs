@@ -5,8 +5,9 @@ use std::sync::Arc;
 use super::denial::{Denial, Ending};
 use super::event::Event;
 use super::fleet::Fleet;
+use super::lineage::Standing;
 use super::marks::Mark;
-use super::presented::{Link, MARK_MARGIN, Presented, name_by_auth_time};
+use super::presented::{Adoption, Link, MARK_MARGIN, Presented, name_by_auth_time};
 use super::record::{Record, Session};
 use crate::clock::Millis;
 use crate::config::Policy;
@@ -67,8 +68,16 @@ impl<'a> Change<'a> {
         }
     }
 
-    /// A token from before a policy's revocation opens no new session under that policy.
+    /// The new session outlives the token, so the token must be a login that the app has not outdone or made weak.
+    /// One from before a policy's revocation opens no new session under that policy.
     pub fn check_exchange(&self, token: &Presented, policy: &Policy) -> Result<(), Denial> {
+        let is_whole_login = match self.record.holder(token) {
+            Some((index, _)) => self.record.sessions[index].line_standing(token) == Standing::Renews,
+            None => token.adoption() == Adoption::OnSight,
+        };
+        if !is_whole_login {
+            return Err(Denial::NotRenewed);
+        }
         self.fleet.as_ref().map_or(Ok(()), |fleet| fleet.check_revocations(token, Some(policy)))
     }
 
@@ -98,6 +107,13 @@ impl<'a> Change<'a> {
 
     pub fn finish(self) -> Vec<Event> {
         self.events
+    }
+
+    /// For the refresh tokens of a login that has ended. Those that the gateway knows it refuses until `traced_until`.
+    pub(super) fn remember_ending(&mut self, id: Id, why: Ending, traced_until: Option<Millis>) {
+        if let Some(span) = self.remembers_endings_for {
+            self.record.marks.set_last_ending(Mark { id, why, at: self.now, until: self.now + span }, traced_until);
+        }
     }
 
     pub(super) fn end_where(&mut self, why: Ending, mut matches: impl FnMut(&Session) -> bool) -> usize {
@@ -138,9 +154,11 @@ impl<'a> Change<'a> {
                 let id = name_by_auth_time(issuer, auth_time);
                 marks.add_link(Mark { id, until: ended.until.max(session.ends_at), ..ended });
             }
-            if let Some(span) = self.remembers_endings_for {
-                marks.set_last_ending(Mark { until: self.now + span, ..ended });
-            }
+            // The device policy itself refuses the refresh of a device that was replaced.
+            let is_traced = session.is_traced || why == Ending::Replaced;
+            // Its refresh tokens are remembered for two of its lifetimes.
+            let traced_until = session.opened_at().map(|opened_at| 2 * session.ends_at - opened_at);
+            self.remember_ending(session.id, why, traced_until.filter(|_| is_traced));
         }
         self.events.push(Event::Ended {
             session: session.id,

@@ -3,7 +3,8 @@
 use super::denial::{Denial, Ending};
 use super::generations::GenerationAge;
 use super::grant::Grant;
-use super::presented::{Origin, Presented};
+use super::lineage::Standing;
+use super::presented::{Adoption, Origin, Presented};
 use super::recheck_schedule::RecheckDue;
 use super::record::{Record, Session};
 use crate::clock::Millis;
@@ -34,15 +35,13 @@ pub struct StreamPass {
     pub stands_until: Millis,
     pub touch: bool,
     pub recheck: bool,
-    /// A digest of the claims that the last recheck gave.
-    pub rechecked_claims: Option<Id>,
 }
 
 impl StreamPass {
     /// For a stream with no stored session, which ends with its token.
     pub fn until_expiry(token: &Presented, leeway: Millis) -> Self {
         let stands_until = token.expires_at.map_or(Millis::MAX, |expires_at| expires_at + leeway);
-        Self { stands_until, touch: false, recheck: false, rechecked_claims: None }
+        Self { stands_until, touch: false, recheck: false }
     }
 
     pub fn has_work(&self) -> bool {
@@ -85,7 +84,8 @@ impl Record {
         if token.is_expired(now - leeway) {
             return Err(Denial::TokenExpired);
         }
-        let must_enrol = policy.is_some() || (holder.is_none() && self.is_unnoted(token, now));
+        let is_adopted_on_sight = policy.is_some() && token.adoption() == Adoption::OnSight;
+        let must_enrol = is_adopted_on_sight || (holder.is_none() && self.is_unnoted(token, now));
         let next_step = if must_enrol { NextStep::Enrol } else { NextStep::None };
         Ok(Pass { session: None, next_step, touch: false, recheck: RecheckDue::No, has_outdated_claims: false })
     }
@@ -113,8 +113,29 @@ impl Record {
             touch: session.is_activity_due(policy, now) || session.deadlines(policy) != session.stored_deadlines(),
             // Without a successor there is no token left to ask with.
             recheck: session.is_recheck_overdue(policy, now) && token.is_renewable,
-            rechecked_claims: session.recheck.digest,
         })
+    }
+
+    /// Refuses a token that has ended, whether or not it has expired. Gives its session, if it has one.
+    pub fn standing_session(
+        &self,
+        token: &Presented,
+        policy: Option<&Policy>,
+        now: Millis,
+    ) -> Result<Option<&Session>, Denial> {
+        match self.live_holder(token, policy, now)? {
+            Some((index, _)) => Ok(Some(&self.sessions[index])),
+            None => self.check_newcomer(token, None, policy, now).map(|()| None),
+        }
+    }
+
+    /// Whether the token has stood for a session, or was revoked by itself.
+    pub fn has_met(&self, token: &Presented) -> bool {
+        token.foreign().is_none() || self.holder(token).is_some() || self.marks.token(token.id).is_some()
+    }
+
+    pub fn has_ended_tokens(&self) -> bool {
+        self.marks.last_ending().is_some() || self.marks.cut_off_at().is_some() || self.marks.has_revoked_token()
     }
 
     pub fn session(&self, id: Id, now: Millis) -> Result<&Session, Denial> {
@@ -193,7 +214,7 @@ impl Session {
                 return Err(Denial::Ended(Ending::Superseded));
             }
             NextStep::None
-        } else if policy.scheme == Scheme::Sliding && token.is_renewable {
+        } else if policy.scheme == Scheme::Sliding {
             self.sliding_step(token, age, device, policy, now)?
         } else {
             NextStep::None
@@ -233,6 +254,12 @@ impl Session {
         now: Millis,
     ) -> Result<NextStep, Denial> {
         let expired = token.is_expired(now);
+        match self.standing(token) {
+            Standing::Renews => {}
+            // The renewal begins with the recheck that judges it.
+            Standing::Unjudged if expired => return Ok(NextStep::RenewFirst),
+            Standing::Unjudged | Standing::Outdone | Standing::Stopped => return Ok(NextStep::None),
+        }
         // A token that lasts as long as its session gains nothing from a successor.
         let ends_at = self.deadlines(policy).ends_at;
         let is_ending = token.is_due(policy, now) && token.expires_at.is_some_and(|expires_at| expires_at < ends_at);
@@ -242,7 +269,6 @@ impl Session {
         Ok(match age {
             GenerationAge::Unrotated => NextStep::None,
             _ if policy.keep_client_token && due => NextStep::FreshForUpstream,
-            _ if expired && !self.renews_when_expired(token) => NextStep::None,
             GenerationAge::Current if !due => NextStep::None,
             GenerationAge::Current => match self.check_refresh_limits(policy, now) {
                 Ok(()) => renew,

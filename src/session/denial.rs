@@ -28,6 +28,8 @@ pub enum Denial {
     WrongCode,
     /// The token's issuer has `renew = "never"`.
     NeverRenewed,
+    /// The token is weak, or the issuer has refused its login or given it a newer token.
+    NotRenewed,
     /// The app must be asked about this session first. Run the rule again after `Change::pass_recheck`.
     RecheckNeeded(Id),
     /// The token expired while its renewal waited for the app to answer.

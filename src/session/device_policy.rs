@@ -53,6 +53,10 @@ impl Change<'_> {
         Ok(())
     }
 
+    pub(super) fn has_free_place(&self, session: &Session, policy: &Policy) -> bool {
+        self.displaced_by(session, policy).is_ok_and(|displaced| displaced.is_empty())
+    }
+
     /// The sessions on the same device, and the oldest of the same type beyond the limit.
     fn displaced_by(&self, session: &Session, policy: &Policy) -> Result<Vec<&Session>, Denial> {
         let mut displaced = Vec::new();
@@ -65,11 +69,13 @@ impl Change<'_> {
             }
         }
         let surplus = (rivals.len() + 1).saturating_sub(policy.sessions_per_device_type.of(&session.device_type));
-        if surplus > 0 && policy.on_conflict == OnConflict::Reject {
+        // A login that awaits its second factor must not keep out the one that follows.
+        let weak = rivals.iter().filter(|other| other.is_weak()).count();
+        if surplus > weak && policy.on_conflict == OnConflict::Reject {
             return Err(Denial::DeviceLimit);
         }
         // The sort is stable and sessions are kept in order of arrival, so on a tie the one seen last stays.
-        rivals.sort_by_key(|other| whole_second(other.login_at));
+        rivals.sort_by_key(|other| (!other.is_weak(), whole_second(other.login_at)));
         displaced.extend(rivals.into_iter().take(surplus));
         Ok(displaced)
     }
@@ -94,7 +100,7 @@ impl Change<'_> {
         let is_refresh_token_expired = policy.scheme.has_refresh_token()
             && self.now >= session.current.rotated_at + policy.refresh_ttl.ms()
             && !session.recheck.is_put_off;
-        let cannot_renew = is_refresh_token_expired || session.current.number >= policy.max_refreshes;
+        let cannot_renew = is_refresh_token_expired || session.current.number >= policy.max_refreshes();
         // The issuer can give an adopted session new tokens, and `keep_client_token` needs none.
         let needs_renewal = !session.is_adopted() && !policy.keep_client_token;
         let has_run_out = cannot_renew && needs_renewal && session.tokens_expire_at(policy) + policy.leeway <= self.now;

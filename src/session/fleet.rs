@@ -46,6 +46,10 @@ pub struct Fleet {
 pub struct WideRevocation {
     pub issuer: Option<String>,
     pub policy: Option<String>,
+    /// The policies that the config had then. A session under any other name may be one of `policy` from before it was
+    /// renamed, and ends too.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub known_policies: Vec<String>,
     pub at: Millis,
 }
 
@@ -77,8 +81,10 @@ impl Deployment {
 
 impl WideRevocation {
     fn covers(&self, issuer: Option<&str>, policy: Option<&str>) -> bool {
+        let is_unknown =
+            |name: &str| !self.known_policies.is_empty() && !self.known_policies.iter().any(|known| known == name);
         self.issuer.as_deref().is_none_or(|name| issuer == Some(name))
-            && self.policy.as_deref().is_none_or(|name| policy == Some(name))
+            && self.policy.as_deref().is_none_or(|name| policy == Some(name) || policy.is_some_and(is_unknown))
     }
 }
 
@@ -86,7 +92,8 @@ impl Fleet {
     /// One entry stays for each pair of names, so the document is as bounded as the config.
     pub fn revoke(&mut self, new: &WideRevocation) {
         match self.revocations.iter_mut().find(|old| old.issuer == new.issuer && old.policy == new.policy) {
-            Some(old) => old.at = old.at.max(new.at),
+            Some(old) if old.at < new.at => *old = new.clone(),
+            Some(_) => {}
             None => self.revocations.push(new.clone()),
         }
     }
@@ -143,7 +150,7 @@ impl Fleet {
         }
     }
 
-    pub(super) fn revokes(&self, session: &Session) -> bool {
+    pub fn revokes(&self, session: &Session) -> bool {
         let opened_at = session.opened_at().unwrap_or(session.login_at);
         self.revocations.iter().any(|revocation| {
             revocation.covers(session.issuer.as_deref(), Some(&session.policy)) && opened_at <= revocation.at

@@ -52,11 +52,6 @@ impl Session {
                 .is_some_and(|number| number > self.current.number || (number == self.current.number && unused))
     }
 
-    /// Of the foreign tokens, only the newest outlives its `exp`: the client has moved on from the others.
-    pub(super) fn renews_when_expired(&self, token: &Presented) -> bool {
-        matches!(token.origin, Origin::Own { .. }) || self.adopted.last().is_some_and(|newest| newest.id == token.id)
-    }
-
     pub(super) fn accepts(&self, age: GenerationAge, policy: &Policy, now: Millis) -> bool {
         match age {
             _ if policy.scheme.has_refresh_token() => true,
@@ -67,7 +62,7 @@ impl Session {
     }
 
     pub(super) fn check_refresh_limits(&self, policy: &Policy, now: Millis) -> Result<(), Denial> {
-        if self.current.number >= policy.max_refreshes {
+        if self.current.number >= policy.max_refreshes() {
             return Err(Denial::Ended(Ending::RefreshLimit));
         }
         match self.minute.full_until(policy.max_refreshes_per_minute, now) {

@@ -12,6 +12,7 @@ use super::check::NextStep;
 use super::denial::{Denial, Ending};
 use super::grant::Grant;
 use super::login::Login;
+use super::observation::Issuance;
 use super::presented::{ForeignLogin, Origin, Presented};
 use super::recheck::Approval;
 use super::recheck_schedule::RecheckDue;
@@ -36,6 +37,8 @@ struct Token {
     generation: Option<u32>,
     issued_at: Millis,
     is_admin: bool,
+    /// The date and the role of the app's token that it is, or repeats.
+    ancestor: (Millis, bool),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -77,14 +80,27 @@ enum Action {
     Wait,
 }
 
+fn login() -> Login {
+    Login::new(id("session"), "web", None)
+}
+
+fn issuance<'a>(token: &'a Presented, login: &'a Login, policy: &'a Policy) -> Issuance<'a> {
+    Issuance { token, more_tokens: &[], refresh_tokens: &[], is_traced: false, login, policy, delayed_from: None }
+}
+
 fn role(is_admin: bool) -> Claims {
     Claims::parse(format!(r#"{{"admin":{is_admin}}}"#).as_bytes(), 1).unwrap()
 }
 
 impl Token {
+    fn of_app(issued_at: Millis, is_admin: bool) -> Self {
+        Self { generation: None, issued_at, is_admin, ancestor: (issued_at, is_admin) }
+    }
+
     fn presented(self) -> Presented {
         let mut token = foreign_token(0, self.issued_at, 2 * STEP);
         token.id = id(format!("{self:?}"));
+        token.ancestor = Some(id(format!("{:?}", Self::of_app(self.ancestor.0, self.ancestor.1))));
         token.rechecked_claims = Some(role(self.is_admin).digest(["admin"].into_iter()));
         token.origin = match self.generation {
             Some(_) => Origin::Own { session: id("session"), generation: self.generation },
@@ -95,15 +111,10 @@ impl Token {
         token
     }
 
-    fn login(self) -> Login {
-        Login { claims: Some(role(self.is_admin).into()), ..Login::new(id("session"), "web", None) }
-    }
-
     /// The token that the gateway signs for `grant`, when this one was presented.
     fn successor(self, grant: &Grant) -> Self {
-        let newest = grant.rechecked_claims.as_ref().or(grant.claims.as_ref());
-        let is_admin = newest.map_or(self.is_admin, |claims| **claims == role(true));
-        Self { generation: Some(grant.generation), issued_at: grant.issued_at, is_admin }
+        let is_admin = grant.rechecked_claims.as_ref().map_or(self.is_admin, |claims| **claims == role(true));
+        Self { generation: Some(grant.generation), issued_at: grant.issued_at, is_admin, ..self }
     }
 }
 
@@ -125,20 +136,28 @@ impl World {
         &self,
         change: &mut Change<'_>,
         state: &mut State,
+        token: Token,
         rule: impl Fn(&mut Change<'_>) -> Result<T, Denial>,
     ) -> Result<T, Denial> {
         let session = match rule(change) {
             Err(Denial::RecheckNeeded(session)) => session,
             outcome => return outcome,
         };
+        let presented = token.presented();
         if state.logged_out_at.is_some() {
-            change.end_by_issuer(session);
-            state.facts.ended_by_recheck = true;
-            return Err(Denial::Ended(Ending::Revoked));
+            let failed = change.fail_recheck(session, Some(&presented));
+            state.facts.ended_by_recheck |= failed == Err(Denial::Ended(Ending::Revoked));
+            return failed.and_then(|()| rule(change));
         }
-        let answers = change.record().session(session, state.now())?.recheck.asked_at;
-        let claims = Some(role(state.demoted_at.is_none()).into());
-        change.pass_recheck(session, &Approval { began_at: state.now(), answers, claims });
+        let approval = Approval {
+            began_at: state.now(),
+            answers: change.record().session(session, state.now())?.recheck.asked_at,
+            claims: Some(role(state.demoted_at.is_none()).into()),
+            token: Some(&presented),
+            agrees: token.is_admin == state.demoted_at.is_none(),
+            ..Approval::default()
+        };
+        change.pass_recheck(session, &approval);
         rule(change)
     }
 
@@ -146,11 +165,13 @@ impl World {
     fn call(&self, change: &mut Change<'_>, state: &mut State, token: Token) -> Result<bool, Denial> {
         let (policy, presented, now) = (&self.policy, token.presented(), state.now());
         if token.generation.is_none() {
-            change.enrol(&presented, &token.login(), Some(policy), 0)?;
+            change.enrol(&presented, &login(), Some(policy), 0)?;
         }
         let first_look = change.record().check(&presented, None, Some(policy), 0, now)?;
         if first_look.recheck == RecheckDue::First {
-            self.with_recheck(change, state, |change| change.settle_recheck(id("session"), Some(&presented), policy))?;
+            self.with_recheck(change, state, token, |change| {
+                change.settle_recheck(id("session"), Some(&presented), policy)
+            })?;
         }
         let pass = change.record().check(&presented, None, Some(policy), 0, now)?;
         let as_of_session = token.successor(&pass.session.unwrap().grant()).is_admin;
@@ -159,7 +180,7 @@ impl World {
         match pass.next_step {
             NextStep::Offer(grant) => state.receive(token.successor(&grant)),
             NextStep::RenewBehind | NextStep::RenewFirst => {
-                let grant = self.with_recheck(change, state, |change| change.renew(&presented, None, policy))?;
+                let grant = self.with_recheck(change, state, token, |change| change.renew(&presented, None, policy))?;
                 state.receive(token.successor(&grant));
                 is_admin = token.successor(&grant).is_admin;
             }
@@ -175,8 +196,11 @@ impl Model for World {
     type Action = Action;
 
     fn init_states(&self) -> Vec<State> {
-        let (mut record, first) = (Record::default(), Token { generation: None, issued_at: START, is_admin: true });
-        Change::begin(&mut record, START).observe_login(&first.presented(), &first.login(), &self.policy).unwrap();
+        let (mut record, first) = (Record::default(), Token::of_app(START, true));
+        let mut change = Change::begin(&mut record, START);
+        change.observe_login(&issuance(&first.presented(), &login(), &self.policy)).unwrap();
+        // The gateway asks the app about the token before the client gets it.
+        self.call(&mut change, &mut State { tokens: vec![first], ..State::default() }, first).unwrap();
         let stored = serde_json::to_string(&record).unwrap().into();
         vec![State { stored, tokens: vec![first], refreshes_left: 1, ..State::default() }]
     }
@@ -211,15 +235,17 @@ impl Model for World {
             Action::AppLogsOut { is_seen } => {
                 next.logged_out_at = Some(now);
                 if is_seen {
-                    change.observe_logout(&state.tokens[0].presented(), Some(policy));
+                    change.observe_logout(&state.tokens[0].presented(), Some(policy), false);
                     next.is_revoked |= change.record().live_sessions(now).count() == 0;
                 }
             }
             Action::AppRefreshes { is_seen, copies_role } => {
-                let token =
-                    Token { generation: None, issued_at: now, is_admin: copies_role || state.demoted_at.is_none() };
+                let token = Token::of_app(now, copies_role || state.demoted_at.is_none());
                 next.refreshes_left -= 1;
-                if !is_seen || change.observe_refresh(id("session"), &token.presented(), &token.login(), policy).is_ok()
+                if !is_seen
+                    || change
+                        .observe_refresh(id("session"), &[], &issuance(&token.presented(), &login(), policy))
+                        .is_ok()
                 {
                     next.receive(token);
                 }

@@ -15,7 +15,7 @@ pub struct Login {
     pub device_type: String,
     pub device: Option<Id>,
     pub dpop_key: Option<String>,
-    /// What the session keeps under a dual scheme. For an adopted token, the token's claims.
+    /// What the session keeps under a dual scheme.
     pub claims: Option<Arc<Claims>>,
     /// The key that signs the first tokens.
     pub key: Option<String>,
@@ -53,11 +53,14 @@ impl Login {
             issuer: self.issuer,
             auth_time: None,
             is_observed: false,
+            refresh_tokens: Vec::new(),
+            is_traced: false,
             recheck: RecheckState::default(),
             provider: None,
             device_key: None,
         };
         session.note_activity(policy, now);
+        session.ask_for_unchanged(policy, now);
         session
     }
 }

@@ -34,6 +34,9 @@ pub(super) struct Marks {
     /// The latest ending of an adopted session. It judges refresh tokens that cannot be traced to a session.
     #[serde(skip_serializing_if = "Option::is_none")]
     last_ending: Option<Mark>,
+    /// Until then, the gateway would recognise every refresh token of the sessions that have ended.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub traced_until: Option<Millis>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -63,6 +66,10 @@ impl Marks {
 
     pub fn token(&self, id: Id) -> Option<Ending> {
         find(&self.tokens, id).map(|mark| mark.why)
+    }
+
+    pub fn has_revoked_token(&self) -> bool {
+        self.tokens.iter().any(|mark| mark.why != Ending::Superseded)
     }
 
     pub fn has_seen(&self, id: Id) -> bool {
@@ -131,7 +138,12 @@ impl Marks {
         self.tokens.retain(|mark| mark.id != id);
     }
 
-    pub fn set_last_ending(&mut self, mark: Mark) {
+    pub fn are_endings_traced(&self, now: Millis) -> bool {
+        self.traced_until.is_some_and(|until| now < until)
+    }
+
+    pub fn set_last_ending(&mut self, mark: Mark, traced_until: Option<Millis>) {
+        self.traced_until = if self.last_ending.is_some() { self.traced_until.min(traced_until) } else { traced_until };
         self.last_ending = Some(mark);
     }
 
@@ -175,6 +187,7 @@ impl Marks {
         }
         self.cutoff.take_if(|cutoff| now >= cutoff.until);
         self.last_ending.take_if(|mark| now >= mark.until);
+        self.traced_until.take_if(|until| now >= *until);
         self.overflow.take_if(|cutoff| now >= cutoff.until);
     }
 

@@ -76,8 +76,9 @@ impl Record {
             at,
             until,
         }));
-        if let Some(last) = other.last_ending().filter(|last| before.last_ending().is_none_or(|own| own.at < last.at)) {
-            marks.set_last_ending(*last);
+        if let Some(theirs) = other.last_ending() {
+            let last = before.last_ending().filter(|own| own.at >= theirs.at).unwrap_or(theirs);
+            marks.set_last_ending(*last, other.traced_until);
         }
     }
 
@@ -103,6 +104,9 @@ impl Session {
             std::mem::swap(&mut self.provider, &mut behind.provider);
             std::mem::swap(&mut self.claims, &mut behind.claims);
             std::mem::swap(&mut self.recheck, &mut behind.recheck);
+        }
+        for stopped in behind.adopted.iter().filter(|held| held.stop.is_some()) {
+            self.adopted.iter_mut().filter(|held| held.id == stopped.id).for_each(|held| held.stop = stopped.stop);
         }
         self.device_key = self.device_key.take().or(behind.device_key);
         self.active_at = self.active_at.max(behind.active_at);

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::clock::{MINUTE, Millis};
 use crate::config::{Policy, Trust};
-use crate::token::Id;
+use crate::token::{Claims, Id};
 
 /// How long a mark outlives the last moment at which its token could be accepted.
 pub const MARK_MARGIN: Millis = 5 * MINUTE;
@@ -21,10 +21,14 @@ pub struct Presented {
     /// From then on nothing accepts the token as it is, so marks against it can go.
     pub forget_at: Millis,
     pub origin: Origin,
-    /// False if its issuer has `renew = "never"`.
+    /// False if its issuer has `renew = "never"`, or if it acts for someone else.
     pub is_renewable: bool,
+    /// For a successor in an adopted session, the id of the issuer's token that it repeats.
+    pub ancestor: Option<Id>,
     /// A digest of those of its claims that its policy's recheck sets.
     pub rechecked_claims: Option<Id>,
+    /// Those of them that it lacks. No recheck adds one to a token of an adopted session.
+    pub lacked_claims: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -47,6 +51,17 @@ pub struct ForeignLogin {
     pub dated_at: Option<Millis>,
     /// The session whose stamp the app copied into this token from one of ours.
     pub copied_session: Option<Id>,
+    pub adoption: Adoption,
+}
+
+/// When a token under a policy gets a session. Without one it is checked, can be revoked, and ends at its own `exp`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Adoption {
+    #[default]
+    OnSight,
+    IfObserved,
+    /// It acts for someone else (RFC 8693 section 4.1), and so is no login of its subject.
+    Never,
 }
 
 /// What ties an issuer's tokens to one login: a digest of its session claim, else of `jti`.
@@ -89,6 +104,17 @@ impl Presented {
             Origin::Foreign(login) => Some(login),
             Origin::Own { .. } => None,
         }
+    }
+
+    pub fn adoption(&self) -> Adoption {
+        self.foreign().map_or(Adoption::Never, |login| login.adoption)
+    }
+
+    /// A recheck's answer, less the claims that it must not add to this token.
+    pub fn applicable_part_of(&self, answer: &Claims) -> Claims {
+        let mut part = answer.clone();
+        part.keep_only(|name| !self.lacked_claims.iter().any(|lacked| lacked == name));
+        part
     }
 
     pub fn link(&self) -> Option<Link> {

@@ -43,7 +43,7 @@ impl Session {
         if !self.is_rechecked(policy) {
             return RecheckDue::No;
         }
-        if self.is_recheck_overdue(policy, now) {
+        if self.is_recheck_overdue(policy, now) || self.is_unjudged(token) {
             // During an outage an unexpired token goes on, without waiting for each attempt to fail.
             let may_go_on = self.recheck.is_put_off && !token.is_expired(now);
             return if may_go_on { RecheckDue::Behind } else { RecheckDue::First };
@@ -65,8 +65,22 @@ impl Session {
         self.vouched_at() + self.yes_lasts(policy)
     }
 
-    /// Whether the last recheck gave other claims than the token has.
+    /// Whether the last recheck changes any of the token's claims.
     pub(super) fn has_other_claims_than(&self, token: &Presented) -> bool {
-        self.recheck.digest.zip(token.rechecked_claims).is_some_and(|(latest, held)| latest != held)
+        self.differs_from_recheck(token) && self.follows_recheck(token)
+    }
+
+    /// The claims that the token lacks do not count.
+    pub fn differs_from_recheck(&self, token: &Presented) -> bool {
+        let Some(held) = token.rechecked_claims else { return false };
+        if self.recheck.digest.is_none_or(|latest| latest == held) {
+            return false;
+        }
+        match &self.recheck.claims {
+            Some(claims) if !token.lacked_claims.is_empty() => {
+                token.applicable_part_of(claims).digest(claims.names()) != held
+            }
+            _ => true,
+        }
     }
 }

@@ -3,6 +3,7 @@
 //! An older release drops the fields that it does not know. So each new field is either safe to lose, or raises the
 //! record's `format`.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -61,7 +62,7 @@ pub struct Session {
     pub(super) recoveries: u32,
     #[serde(default, skip_serializing_if = "is_default")]
     pub(super) minute: Window,
-    /// Kept wherever a token may be made with no earlier one at hand, and once the issuer has given newer claims.
+    /// Kept wherever a token may be made with no earlier one at hand.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub claims: Option<Arc<Claims>>,
     /// The foreign tokens that stand for this session, oldest first.
@@ -76,9 +77,15 @@ pub struct Session {
     /// The `auth_time` of an adopted login.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) auth_time: Option<Millis>,
-    /// The gateway saw the app issue this session's tokens, and so knows its refresh tokens.
+    /// The gateway saw the app issue this session's tokens.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(super) is_observed: bool,
+    /// A digest of each value that may be the app's latest refresh token for this session.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) refresh_tokens: Vec<Id>,
+    /// The gateway knows every refresh token that the session has had.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(super) is_traced: bool,
     #[serde(default, skip_serializing_if = "is_default")]
     pub recheck: RecheckState,
     /// Set if the session began with a browser's sign-in.
@@ -105,6 +112,13 @@ pub struct RecheckState {
     /// A digest of `claims`, to compare with a token's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub digest: Option<Id>,
+    /// The digests that the app's tokens may have without being weak: those of its answers, and of tokens that agreed
+    /// with one. `None` if nothing is known, and then no token is weak.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) agreed: Option<Vec<Id>>,
+    /// A digest of each field of `recheck.unchanged`, as the app first gave it.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(super) unchanged: BTreeMap<String, Id>,
 }
 
 /// The session's one current credential.
@@ -140,6 +154,21 @@ pub(super) struct Adopted {
     /// The issuer gave it later in the session, and it has not been traded for a successor. No successor supersedes it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub is_untraded: bool,
+    /// Its line is renewed although the issuer has given a newer token, which the client may not have.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_kept: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stop: Option<Stop>,
+}
+
+/// Why an issuer's token and its successors are not renewed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Stop {
+    /// The app gave it other claims than it gives for its user, as it does before a second factor.
+    Weak,
+    /// The app has refused a refresh, or may have moved the login to another session.
+    Refused,
 }
 
 impl Record {

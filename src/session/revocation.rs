@@ -2,9 +2,12 @@
 
 use super::change::Change;
 use super::denial::{Denial, Ending};
+use super::device_policy::Arrival;
 use super::generations::GenerationAge;
+use super::login::Login;
 use super::marks::Mark;
-use super::presented::{Link, Presented};
+use super::presented::{Adoption, Link, Presented};
+use super::record::Session;
 use crate::clock::{Millis, SECOND, whole_second};
 use crate::config::Policy;
 use crate::token::Id;
@@ -14,6 +17,8 @@ use crate::token::Id;
 pub struct Spared<'a> {
     pub token: Option<&'a Presented>,
     pub session: Option<Id>,
+    /// For a revocation that is stored late: when it happened. Sessions that opened since then are spared too.
+    pub opened_after: Option<Millis>,
 }
 
 /// Refuses the foreign tokens that have been issued so far.
@@ -30,6 +35,11 @@ impl Change<'_> {
         self.end_where(why, |session| session.id == id) > 0
     }
 
+    /// Gives whether a session held the issuer's token with this id.
+    pub fn end_holder_of(&mut self, token: Id, why: Ending) -> bool {
+        self.end_where(why, |session| session.adopted.iter().any(|held| held.id == token)) > 0
+    }
+
     /// Ends the caller's own session. An expired token may do that; a superseded one may not.
     pub fn logout(
         &mut self,
@@ -44,7 +54,7 @@ impl Change<'_> {
             Err(denial) => return Err(denial),
         }
         let why = if policy.is_some() { Ending::Logout } else { Ending::TokenRevoked };
-        self.end_family(token, policy, why);
+        self.end_family(token, policy, why, false);
         Ok(())
     }
 
@@ -64,16 +74,31 @@ impl Change<'_> {
         }
         let may_end = by_operator || self.is_recent(token, policy) || self.is_unmet(token, policy);
         if may_end {
-            self.end_family(token, policy, Ending::TokenRevoked);
+            self.end_family(token, policy, Ending::TokenRevoked, false);
         }
         may_end && is_live
     }
 
     /// The app has been asked to log out with this token. Whichever of the session's tokens it is, the session ends.
-    pub fn observe_logout(&mut self, token: &Presented, policy: Option<&Policy>) {
+    /// `is_traced` says that the request showed the login's refresh token too.
+    pub fn observe_logout(&mut self, token: &Presented, policy: Option<&Policy>, is_traced: bool) {
         let is_of_no_use = self.record.holder(token).is_none() && !self.is_unmet(token, policy);
         if !is_of_no_use {
-            self.end_family(token, policy, if policy.is_some() { Ending::Logout } else { Ending::TokenRevoked });
+            let why = if policy.is_some() { Ending::Logout } else { Ending::TokenRevoked };
+            self.end_family(token, policy, why, is_traced);
+        }
+    }
+
+    /// A caller that has no session gets one, or the cutoff that follows would refuse its refreshes. If the gateway did
+    /// not see its token issued, that is still not renewed.
+    pub fn enrol_caller(&mut self, token: &Presented, login: &Login, policy: Option<&Policy>, leeway: Millis) {
+        let is_accepted = self.enrol(token, login, policy, leeway).is_ok();
+        let needs_session =
+            is_accepted && token.adoption() == Adoption::IfObserved && self.record.holder(token).is_none();
+        if let Some(policy) = policy.filter(|_| needs_session) {
+            let mut session = self.adopting(token, login, policy);
+            session.stop_all_lines();
+            let _ = self.admit(session, policy, Arrival::Witnessed);
         }
     }
 
@@ -85,7 +110,8 @@ impl Change<'_> {
     /// Ends every session but the spared one, and gives how many.
     pub fn revoke_all(&mut self, spared: Spared<'_>, foreign: Option<ForeignCutoff>) -> usize {
         let kept = spared.session.or(spared.token.and_then(|token| self.record.session_holding(token)));
-        let ended = self.end_where(Ending::Revoked, |session| Some(session.id) != kept);
+        let is_later = |session: &Session| spared.opened_after.is_some_and(|at| session.opened_at() > Some(at));
+        let ended = self.end_where(Ending::Revoked, |session| Some(session.id) != kept && !is_later(session));
         if let Some(ForeignCutoff { now, lasts }) = foreign {
             // `iat` counts whole seconds, so the rest of this one is covered too.
             let at = whole_second(now) + SECOND - 1;
@@ -122,9 +148,9 @@ impl Change<'_> {
         if session.holds_untraded(token, policy, self.now) {
             return true;
         }
+        let is_left_behind = token.foreign().is_some() && !session.is_of_newest(token) && !session.renews(token);
         let outdated = token.is_expired(self.now - policy.leeway)
-            && (generation.is_none_or(|number| number.saturating_add(1) < session.current.number)
-                || !session.renews_when_expired(token));
+            && (generation.is_none_or(|number| number.saturating_add(1) < session.current.number) || is_left_behind);
         let age = session.age_of(generation);
         let may_yield_successor = age == GenerationAge::Previous && session.current.used_at.is_none();
         !outdated && (session.accepts(age, policy, self.now) || may_yield_successor)
@@ -139,18 +165,26 @@ impl Change<'_> {
     }
 
     /// The token, and the session that it stands for or would continue.
-    fn end_family(&mut self, token: &Presented, policy: Option<&Policy>, why: Ending) {
+    fn end_family(&mut self, token: &Presented, policy: Option<&Policy>, why: Ending, is_traced: bool) {
+        // A token that acts for the user is no part of the user's own login, whatever claims the two share.
+        let policy = policy.filter(|_| token.adoption() != Adoption::Never);
         let holder = self.record.holder(token).map(|(index, _)| index);
         let continued = policy.and_then(|policy| self.record.continued_by(token, None, policy, self.now));
         if let Some(index) = holder.or(continued) {
+            self.record.sessions[index].is_traced |= is_traced;
             self.end(index, why);
         }
         let (None, Some(login)) = (holder, token.foreign()) else { return };
+        let has_ended_before = self.record.marks.token(token.id).is_some();
         self.mark_revoked(token, why);
         // As if it had been adopted first.
-        if let (Some(id), Some(policy)) = (login.lasting_name(), policy) {
+        let Some(policy) = policy else { return };
+        if let Some(id) = login.lasting_name() {
             let until = token.forget_at.max(self.now + policy.max_lifetime.ms());
             self.record.marks.add_link(Mark { id, why, at: self.now, until });
+        }
+        if login.adoption == Adoption::IfObserved && !has_ended_before {
+            self.remember_ending(token.id, why, is_traced.then_some(self.now + 2 * policy.max_lifetime.ms()));
         }
     }
 

@@ -5,6 +5,7 @@ use super::denial::{Denial, Ending};
 use super::event::{Anomaly, Event};
 use super::generations::GenerationAge;
 use super::grant::Grant;
+use super::lineage::Standing;
 use super::presented::Presented;
 use super::record::{Fading, Generation, Session};
 use crate::clock::{MINUTE, Millis};
@@ -65,13 +66,12 @@ impl Change<'_> {
         if age != GenerationAge::Current && !owed {
             return Err(Denial::Ended(Ending::Superseded));
         }
-        let outlives_exp = match policy.scheme {
-            Scheme::Sliding => policy.keep_client_token || session.renews_when_expired(token),
-            _ => self.waited_for_recheck(session),
-        };
+        let outlives_exp = policy.scheme == Scheme::Sliding || self.waited_for_recheck(session);
         if token.is_expired(now - policy.leeway) && !outlives_exp {
             return Err(Denial::TokenExpired);
         }
+        self.require_standing(index, token, policy)?;
+        let session = &self.record.sessions[index];
         if policy.keep_client_token {
             return self.reissue(index, policy);
         }
@@ -150,10 +150,25 @@ impl Change<'_> {
         if !token.is_renewable {
             return Err(Denial::NeverRenewed);
         }
+        self.require_standing(index, token, policy)?;
         let grant = self.reissue(index, policy)?;
         // It comes with no refresh token, so its use must not pass for the arrival of a successor that was lost.
         let kept = generation.filter(|_| policy.scheme.has_refresh_token());
         Ok(Grant { generation: kept.unwrap_or(grant.generation), ..grant })
+    }
+
+    /// For every rule that is about to repeat `token`.
+    fn require_standing(&mut self, index: usize, token: &Presented, policy: &Policy) -> Result<(), Denial> {
+        let session = &mut self.record.sessions[index];
+        match session.standing(token) {
+            Standing::Renews => {
+                session.note_line_in_use(token);
+                Ok(())
+            }
+            Standing::Unjudged => Err(Denial::RecheckNeeded(session.id)),
+            _ if token.is_expired(self.now - policy.leeway) => Err(Denial::TokenExpired),
+            Standing::Outdone | Standing::Stopped => Err(Denial::NotRenewed),
+        }
     }
 
     /// A token that expired while its recheck was put off is still good for the renewal that it waited for.

@@ -37,7 +37,9 @@ pub fn access_token(grant: &Grant) -> Presented {
         forget_at: grant.expires_at + 30 * SECOND + MARK_MARGIN,
         origin: Origin::Own { session: grant.session, generation: Some(grant.generation) },
         is_renewable: true,
+        ancestor: None,
         rechecked_claims: None,
+        lacked_claims: Vec::new(),
     }
 }
 
@@ -67,7 +69,9 @@ pub fn foreign_token(name: usize, issued_at: Millis, life: Millis) -> Presented 
         forget_at: issued_at + life + MARK_MARGIN,
         origin: Origin::Foreign(login),
         is_renewable: true,
+        ancestor: None,
         rechecked_claims: None,
+        lacked_claims: Vec::new(),
     }
 }
 

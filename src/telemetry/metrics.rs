@@ -30,6 +30,7 @@ pub struct Metrics {
     pub refresh_reuse: IntCounter,
     pub refresh_recoveries: IntCounterVec,
     pub refresh_anomalies: IntCounterVec,
+    pub delayed_observations: IntGauge,
     pub renewal_queue_depth: IntGauge,
     pub renewal_queue_full: IntCounter,
     pub sessions_opened: IntCounterVec,
@@ -127,6 +128,8 @@ impl Metrics {
                 "Refreshes that no well-made client sends.",
                 &["kind"],
             )?,
+            delayed_observations: add
+                .gauge("delayed_observations", "Logins, refreshes and logouts of the app that wait for the store.")?,
             renewal_queue_depth: add
                 .gauge("renewal_queue_depth", "Background renewals and activity writes under way.")?,
             renewal_queue_full: add

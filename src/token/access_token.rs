@@ -49,6 +49,9 @@ pub struct Stamp {
     /// changes some claim, and that is how the two are told apart.
     #[serde(rename = "h", default, skip_serializing_if = "Option::is_none")]
     pub digest: Option<Id>,
+    /// In an adopted session, the id of the issuer's token whose claims this one repeats.
+    #[serde(rename = "a", default, skip_serializing_if = "Option::is_none")]
+    pub ancestor: Option<Id>,
     /// The session began with a browser's sign-in at `issuer`.
     #[serde(rename = "b", default, skip_serializing_if = "std::ops::Not::not")]
     pub is_signed_in: bool,
@@ -57,6 +60,11 @@ pub struct Stamp {
 impl Stamp {
     pub fn of(claims: &Claims) -> Option<Self> {
         serde_json::from_str(claims.get(STAMP_CLAIM)?).ok()
+    }
+
+    /// Whether its session began with a token that the gateway adopted.
+    pub fn is_adopted(&self) -> bool {
+        self.login_claims.is_some() || self.digest.is_some()
     }
 
     /// Whether this is the stamp of a same-key successor with exactly these claims.
@@ -107,6 +115,10 @@ pub fn same_key_payload(
         if let Some(unit) = claims.unit_of(name) {
             claims.set(name, &in_unit(issued_at, unit));
         }
+    }
+    // An app that writes fractions of a second may compare them too.
+    if issued_at % SECOND != 0 && claims.unit_of("iat") == Some(TimeUnit::Seconds) {
+        claims.set("iat", &(issued_at as f64 / SECOND as f64));
     }
     claims.set("exp", &in_unit(expires_at, unit));
     stamp.digest = Some(digest_without_stamp(&claims));

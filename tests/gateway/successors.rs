@@ -40,7 +40,7 @@ async fn a_same_key_successor_differs_from_the_first_token_only_in_its_times() {
 }
 
 #[tokio::test]
-async fn a_token_that_the_app_makes_from_a_successor_is_the_apps_and_its_claims_win() {
+async fn a_token_that_the_app_makes_from_a_successor_is_the_apps_and_lends_its_claims_to_no_other() {
     let site = Site::new().await;
     let own_key = "issuers.app.renew = 'gateway'\nserver.data_dir = 'own-key'";
     for config in [SAME_KEY.to_owned(), merge(&[SAME_KEY, own_key])] {
@@ -56,7 +56,7 @@ async fn a_token_that_the_app_makes_from_a_successor_is_the_apps_and_its_claims_
         let mut held = successor.access.clone();
         for _ in 0..3 {
             held = gateway.renew(&held).await.tokens().access;
-            assert_eq!(claims_of(&held)["tenant"], "b");
+            assert_eq!(claims_of(&held)["tenant"], "a");
         }
         gateway.api(&successor.access).await.refused(401, "token_superseded");
         gateway.api(&switched).await.ok();
@@ -71,12 +71,12 @@ async fn an_older_token_does_not_gain_the_step_up_of_a_newer_one() {
     let gateway = site.start(SAME_KEY).await;
     let older = foreign("ann", json!({ "sid": "s", "iat": now() - 9, "auth_time": now() - 9, "acr": "password" }));
     gateway.api(&older).await.ok();
-    gateway.api(&foreign("ann", json!({ "sid": "s", "auth_time": now(), "acr": "sms", "plan": "gold" }))).await.ok();
-    let renewed = claims_of(&gateway.renew(&older).await.tokens().access);
-    assert_eq!(
-        json!([renewed["plan"], renewed["acr"], renewed["auth_time"]]),
-        json!(["gold", "password", claims_of(&older)["auth_time"]])
-    );
+    let newer = foreign("ann", json!({ "sid": "s", "auth_time": now(), "acr": "sms", "plan": "gold" }));
+    gateway.api(&newer).await.ok();
+    gateway.renew(&older).await.refused(400, "not_renewable");
+    assert_eq!(gateway.api(&older).await.ok().upstream_saw("authorization"), [format!("Bearer {older}")]);
+    let renewed = claims_of(&gateway.renew(&newer).await.tokens().access);
+    assert_eq!(json!([renewed["plan"], renewed["acr"]]), json!(["gold", "sms"]));
 }
 
 #[tokio::test]

@@ -7,8 +7,8 @@ use super::verified::{IssuedBy, Verified, VerifiedBy};
 use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
 use crate::clock::Millis;
-use crate::config::{Renew, Tokens, Trust};
-use crate::session::{ForeignLogin, MARK_MARGIN, Origin, Presented};
+use crate::config::{Logins, Renew, Tokens, Trust};
+use crate::session::{Adoption, ForeignLogin, MARK_MARGIN, Origin, Presented};
 use crate::token::{Claims, Id, Stamp, Times, TokenError};
 
 pub struct Accepted {
@@ -36,6 +36,11 @@ impl Auth {
             auth_time,
             dated_at: auth_time.into_iter().chain(issued_at).min().map(|date| date + trust.backdates),
             copied_session: Stamp::of(&claims).map(|stamp| stamp.session),
+            adoption: match trust.logins {
+                _ if claims.has_actor() => Adoption::Never,
+                Some(Logins::Observed) => Adoption::IfObserved,
+                Some(Logins::Any) | None => Adoption::OnSight,
+            },
         };
         let presented = Presented {
             id,
@@ -43,8 +48,10 @@ impl Auth {
             expires_at: times.expires_at,
             forget_at: times.expires_at.unwrap_or(now + self.config.tokens.max_age.ms()) + leeway + MARK_MARGIN,
             origin: Origin::Foreign(login),
-            is_renewable: trust.renew != Renew::Never,
+            is_renewable: trust.renew != Renew::Never && !claims.has_actor(),
+            ancestor: None,
             rechecked_claims: None,
+            lacked_claims: Vec::new(),
         };
         let resources = &self.config.resource_audiences;
         let is_for_resource = !resources.is_empty() && claims.holds("aud", resources);

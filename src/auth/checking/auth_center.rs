@@ -12,7 +12,7 @@ use crate::auth::state::Auth;
 use crate::clock::{Millis, SECOND};
 use crate::issuer::Introspector;
 use crate::store::{Document, StoreKey, Write};
-use crate::token::{Claims, Id};
+use crate::token::{Claims, Id, Jwt};
 
 /// What an adopted auth-center token said. The center forgets a token when it expires, and a sliding
 /// session must still renew it.
@@ -39,7 +39,7 @@ impl Auth {
     ) -> Result<Option<(Claims, VerifiedBy)>, Refusal> {
         let unavailable = |_| Reason::AuthCenterUnavailable.because("the auth center is unavailable; try again");
         let answer = center.introspect(text).await.map_err(unavailable)?;
-        let handle = Id::of(&[b"handle", text.as_bytes()]);
+        let handle = handle_of(text);
         if let Some(claims) = answer.claims {
             let verified_by = VerifiedBy::AuthCenter { good_until: answer.good_until, handle };
             return Ok(Some((Arc::unwrap_or_clone(claims), verified_by)));
@@ -64,6 +64,18 @@ impl Auth {
         Ok(None)
     }
 
+    /// An adopted token as the center once described it. That tells whose it is, and vouches for nothing.
+    pub async fn recall_center_token(&self, text: &str, now: Millis) -> Result<Option<Arc<Verified>>, Refusal> {
+        let trust = self.peers.center.as_ref().map(|center| &center.config.trust);
+        let Some(trust) = trust.filter(|trust| trust.adopt.is_some()) else { return Ok(None) };
+        let handle = handle_of(text);
+        let kept = self.node.store.read::<RememberedAnswer>(&StoreKey::of("handle", handle)).await?;
+        let Some(claims) = kept.claims else { return Ok(None) };
+        let signed = Jwt::parse(text, self.config.limits.claim_depth).map_or(text, |jwt| jwt.signed);
+        let verified_by = VerifiedBy::AuthCenter { good_until: now, handle };
+        Ok(Some(Arc::new(self.accept(Id::of(&[signed.as_bytes()]), claims, trust, verified_by, now).await?)))
+    }
+
     /// Before an auth-center token is adopted.
     pub async fn remember_handle(&self, token: &Verified) -> Result<(), Refusal> {
         let (VerifiedBy::AuthCenter { handle, .. }, Some(policy)) = (&token.verified_by, &token.policy) else {
@@ -77,4 +89,8 @@ impl Auth {
         };
         Ok(self.node.store.update(&StoreKey::of("handle", *handle), Write::Grant, remember).await?)
     }
+}
+
+fn handle_of(text: &str) -> Id {
+    Id::of(&[b"handle", text.as_bytes()])
 }

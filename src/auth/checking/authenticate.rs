@@ -13,7 +13,7 @@ use crate::auth::state::Auth;
 use crate::clock::{self, Millis, SECOND};
 use crate::config::Route;
 use crate::session::{Change, Denial, Ending, Fleet, NextStep, RecheckDue};
-use crate::store::{Cached, Write};
+use crate::store::{Cached, StoreKey, Write};
 use crate::telemetry::note_for_trace;
 
 const NOTE_ACTIVE_EVERY: Millis = 10 * SECOND;
@@ -69,7 +69,7 @@ impl Auth {
         let mut has_rechecked = false;
         // One look at the cached record, and one more after each of: a fresh load, activity, enrolling, a recheck.
         for _ in 0..5 {
-            let cached = self.record(&token, loaded_since).await?;
+            let cached = self.record(&token.user, loaded_since).await?;
             let mut pass =
                 match cached.record.check(&token.presented, client.device, token.policy.as_deref(), leeway, now) {
                     Ok(pass) => pass,
@@ -89,8 +89,11 @@ impl Auth {
                     }
                     Err(denial) => return Err(denial.into()),
                 };
-            self.fleet(&token).await?.check(&token.presented, token.policy.as_deref(), pass.session)?;
-            if pass.next_step == NextStep::None && pass.session.is_some() && token.may_expire_on_its_way(now) {
+            self.fleet(&token.user).await?.check(&token.presented, token.policy.as_deref(), pass.session)?;
+            if pass.next_step == NextStep::None
+                && token.may_expire_on_its_way(now)
+                && pass.session.is_some_and(|session| session.renews(&token.presented))
+            {
                 pass.next_step = NextStep::FreshForUpstream;
             }
             if !purpose.renews_inline && pass.next_step != NextStep::Enrol {
@@ -144,10 +147,10 @@ impl Auth {
         self.change(&token.subject, Write::Note, Via::Client, touch).await.map(drop)
     }
 
-    pub async fn fleet(&self, token: &Verified) -> Result<Arc<Fleet>, Refusal> {
-        match self.node.fleet.cached_for(&token.user, Instant::now()) {
+    pub async fn fleet(&self, user: &StoreKey) -> Result<Arc<Fleet>, Refusal> {
+        match self.node.fleet.cached_for(user, Instant::now()) {
             Some(fleet) => Ok(fleet),
-            None => Ok(Box::pin(self.node.fleet.load_for(&token.user)).await?),
+            None => Ok(Box::pin(self.node.fleet.load_for(user)).await?),
         }
     }
 
@@ -163,10 +166,10 @@ impl Auth {
         Ok(Identity::new(token, session))
     }
 
-    pub async fn record(&self, token: &Verified, since: Option<Instant>) -> Result<Arc<Cached>, Refusal> {
-        match self.node.store.cached_user(&token.user, Instant::now()).filter(|_| since.is_none()) {
+    pub async fn record(&self, user: &StoreKey, since: Option<Instant>) -> Result<Arc<Cached>, Refusal> {
+        match self.node.store.cached_user(user, Instant::now()).filter(|_| since.is_none()) {
             Some(cached) => Ok(cached),
-            None => Ok(Box::pin(self.node.store.user(&token.user, since)).await?),
+            None => Ok(Box::pin(self.node.store.user(user, since)).await?),
         }
     }
 }

@@ -51,14 +51,14 @@ impl Auth {
         if token.is_stateless() {
             return self.admit_stateless(token, now).map(|_| TokenStatus::Valid);
         }
-        let cached = self.record(&token, Some(Instant::now())).await?;
+        let cached = self.record(&token.user, Some(Instant::now())).await?;
         if let Origin::Own { session, .. } = token.presented.origin {
             finding.session = cached.record.session(session, now).ok().cloned();
         }
         let device = device.or(finding.session.as_ref().and_then(|session| session.device));
         let pass = cached.record.check(&token.presented, device, token.policy.as_deref(), leeway, now)?;
         finding.session = pass.session.cloned();
-        self.fleet(&token).await?.check(&token.presented, token.policy.as_deref(), pass.session)?;
+        self.fleet(&token.user).await?.check(&token.presented, token.policy.as_deref(), pass.session)?;
         Ok(match pass.next_step {
             NextStep::Enrol if token.policy.is_some() => TokenStatus::Adoptable,
             _ if token.presented.is_expired(now - leeway) => TokenStatus::Renewable,

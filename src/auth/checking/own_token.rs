@@ -95,11 +95,13 @@ impl Auth {
             Some(name) => Some(self.config.trust_named(name).ok_or_else(issuer_removed)?),
             None => None,
         };
-        let is_adopted = stamp.login_claims.is_some() || stamp.digest.is_some();
+        let is_adopted = stamp.is_adopted();
+        // A token for an upstream or a recheck may be dated back on purpose.
+        let keeps_its_exp = stamp.must_renew || (is_adopted && stamp.generation.is_none());
 
         // A lowered `access_ttl` binds a token at once, unless its client could not renew it after that.
         let expires_at = match times.issued_at {
-            Some(issued_at) if !stamp.must_renew => written_exp.min(issued_at + policy.access_ttl.ms()),
+            Some(issued_at) if !keeps_its_exp => written_exp.min(issued_at + policy.access_ttl.ms()),
             _ => written_exp,
         };
         let presented = Presented {
@@ -108,8 +110,11 @@ impl Auth {
             expires_at: Some(expires_at),
             forget_at: written_exp + leeway + MARK_MARGIN,
             origin: Origin::Own { session: stamp.session, generation: stamp.generation },
-            is_renewable: !is_adopted || trust.is_none_or(|trust| trust.renew != Renew::Never),
+            is_renewable: !is_adopted
+                || (trust.is_none_or(|trust| trust.renew != Renew::Never) && !jwt.claims.has_actor()),
+            ancestor: stamp.ancestor,
             rechecked_claims: None,
+            lacked_claims: Vec::new(),
         };
         let subject = stamp.subject.clone();
         Ok(Verified::new(

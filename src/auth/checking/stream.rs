@@ -33,7 +33,7 @@ impl Auth {
                 .admit_stateless(token.clone(), now)
                 .map(|_| StreamPass::until_expiry(&token.presented, leeway));
         }
-        let load = async { Ok::<_, Refusal>((self.record(token, None).await?, self.fleet(token).await?)) };
+        let load = async { Ok::<_, Refusal>((self.record(&token.user, None).await?, self.fleet(&token.user).await?)) };
         let (cached, fleet) = if self.node.store.is_feed_alive_for(&token.user) {
             load.await?
         } else {
@@ -47,12 +47,12 @@ impl Auth {
         if held.is_some() || session.is_none() {
             fleet.check(&token.presented, None, held)?;
         }
-        let Some(policy) = policy else { return Ok(pass) };
+        let (Some(policy), Some(session)) = (policy, held) else { return Ok(pass) };
 
         // The upstream was told the claims once, when the stream opened. Only a new stream can tell it others.
-        if let Some(latest) = pass.rechecked_claims
-            && token.issued_by.rechecked_digest(identity.claims(), policy).is_some_and(|held| held != latest)
-        {
+        let mut told = token.presented.clone();
+        token.issued_by.describe_rechecked(&mut told, identity.claims(), policy);
+        if session.follows_recheck(&token.presented) && session.differs_from_recheck(&told) {
             return Err(Denial::Ended(Ending::Superseded).into());
         }
         Ok(pass)

@@ -2,14 +2,21 @@
 
 use std::sync::Arc;
 
-use quick_cache::Weighter;
+use quick_cache::sync::Cache;
+use quick_cache::{UnitWeighter, Weighter};
 
 use super::verified::{Verified, VerifiedBy};
 use crate::clock::Millis;
 use crate::token::sha256;
 
 /// Keyed by a digest of the whole text, so the cache holds no usable token.
-pub struct VerifiedCache(quick_cache::sync::Cache<[u8; 32], Arc<Verified>, BySize>);
+pub struct VerifiedCache {
+    tokens: Cache<[u8; 32], Arc<Verified>, BySize>,
+    /// Texts outside a token's carrier that proved to be no token of ours, and until when that holds.
+    strangers: Cache<[u8; 32], Millis>,
+}
+
+const MAX_STRANGERS: u64 = 16_384;
 
 #[derive(Clone)]
 struct BySize;
@@ -23,11 +30,22 @@ impl Weighter<[u8; 32], Arc<Verified>> for BySize {
 
 impl VerifiedCache {
     pub fn new(budget: usize) -> Self {
-        Self(quick_cache::sync::Cache::with_weighter(budget / 2048 + 1, budget as u64, BySize))
+        Self {
+            tokens: Cache::with_weighter(budget / 2048 + 1, budget as u64, BySize),
+            strangers: Cache::with_weighter(16, MAX_STRANGERS, UnitWeighter),
+        }
     }
 
     pub fn insert(&self, digest: [u8; 32], token: Arc<Verified>) {
-        self.0.insert(digest, token);
+        self.tokens.insert(digest, token);
+    }
+
+    pub fn note_stranger(&self, digest: [u8; 32], until: Millis) {
+        self.strangers.insert(digest, until);
+    }
+
+    pub fn is_stranger(&self, digest: &[u8; 32], now: Millis) -> bool {
+        self.strangers.get(digest).is_some_and(|until| now < until)
     }
 
     /// The hot path. Gives the digest on a miss.
@@ -37,6 +55,6 @@ impl VerifiedCache {
             VerifiedBy::Key(key) => !key.is_withdrawn(),
             VerifiedBy::AuthCenter { good_until, .. } => now < *good_until,
         };
-        self.0.get(&digest).filter(holds).ok_or(digest)
+        self.tokens.get(&digest).filter(holds).ok_or(digest)
     }
 }

@@ -10,7 +10,7 @@ use crate::auth::lifecycle::successor::SharedRenewal;
 use crate::auth::refusal::{Reason, Refusal};
 use crate::clock::Millis;
 use crate::config::{Policy, Scheme, TimeUnit, Trust};
-use crate::session::Presented;
+use crate::session::{Adoption, Presented};
 use crate::store::StoreKey;
 use crate::token::{Claims, Id, LOGIN_CLAIMS, Signer, Stamp, TokenError, VerifyingKey};
 
@@ -49,11 +49,20 @@ pub enum IssuedBy {
 }
 
 impl IssuedBy {
-    /// A digest of those of a token's claims that a recheck can change, if its session has one.
-    pub fn rechecked_digest(&self, claims: &Claims, policy: &Policy) -> Option<Id> {
-        match self {
+    /// Has `token` describe those of `claims` that a recheck can change, if its session has one.
+    pub fn describe_rechecked(&self, token: &mut Presented, claims: &Claims, policy: &Policy) {
+        token.rechecked_claims = match self {
             Self::Gateway(stamp) if stamp.is_signed_in => Some(claims.user_digest()),
             _ => policy.recheck.as_ref().map(|recheck| claims.rechecked_digest(recheck)),
+        };
+        let mapped = policy.recheck.iter().filter(|_| self.is_adopted()).flat_map(|recheck| recheck.claims.keys());
+        token.lacked_claims = mapped.filter(|name| claims.find(name).is_none()).cloned().collect();
+    }
+
+    fn is_adopted(&self) -> bool {
+        match self {
+            Self::Gateway(stamp) => stamp.is_adopted(),
+            Self::Foreign(_) => true,
         }
     }
 }
@@ -77,7 +86,9 @@ impl Verified {
         if bound_to.is_none() && claims.get("cnf").is_some() {
             return Err(TokenError::Unacceptable("the token is bound (`cnf`) by a method other than DPoP"));
         }
-        presented.rechecked_claims = policy.as_ref().and_then(|policy| issued_by.rechecked_digest(&claims, policy));
+        if let Some(policy) = &policy {
+            issued_by.describe_rechecked(&mut presented, &claims, policy);
+        }
         Ok(Self {
             user: StoreKey::user(&subject),
             subject,
@@ -97,6 +108,16 @@ impl Verified {
     pub fn session_policy(&self) -> Result<&Arc<Policy>, Refusal> {
         let cause = "the gateway keeps no session for this issuer's tokens; see `adopt`";
         self.policy.as_ref().ok_or_else(|| Reason::NotRenewable.because(cause))
+    }
+
+    /// Whether it is an issuer's token, or repeats one.
+    pub fn is_issuers(&self) -> bool {
+        self.issued_by.is_adopted()
+    }
+
+    /// Whether it is an issuer's token that an observed route can give a session.
+    pub fn is_login(&self) -> bool {
+        self.policy.is_some() && self.presented.adoption() != Adoption::Never
     }
 
     /// The name of the issuer that vouched for this token, or for the one that began its session.

@@ -6,13 +6,14 @@ use super::via::Via;
 use crate::auth::checking::client::Client;
 use crate::auth::checking::identity::Identity;
 use crate::auth::checking::verified::Verified;
+use crate::auth::observation::refresh_index::RefreshIndex;
 use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
 use crate::clock;
 use crate::config::Route;
 use crate::session::{Denial, Login};
 use crate::store::Write;
-use crate::token::{Id, STAMP_CLAIM};
+use crate::token::Id;
 
 impl Auth {
     /// A token that its route refuses touches no session: it may be one for another app of the same user.
@@ -26,7 +27,7 @@ impl Auth {
         let leeway = self.config.tokens.leeway.ms();
         let refusal = route.and_then(|route| Identity::new(token.clone(), None).check_rules(route, leeway).err());
         let Some(refusal) = refusal else { return self.enrol(token, text, client).await };
-        if self.record(token, None).await?.record.is_unnoted(&token.presented, clock::now()) {
+        if self.record(&token.user, None).await?.record.is_unnoted(&token.presented, clock::now()) {
             self.change(&token.subject, Write::Grant, Via::Adoption, |change| change.note_sighting(&token.presented))
                 .await?;
         }
@@ -34,8 +35,9 @@ impl Auth {
     }
 
     pub async fn enrol(&self, token: &Verified, text: &str, client: &Client<'_>) -> Result<(), Refusal> {
+        self.store_waiting_event_with(text).await?;
         // Some apps' refresh tokens look just like their access tokens, and only the login's reply told them apart.
-        if token.policy.is_some() && self.config.observes_refreshes && self.refresh_owner(text).await?.is_some() {
+        if token.policy.is_some() && self.config.observes_issuing && RefreshIndex(self).is_issued(text).await? {
             return Err(Reason::TokenInvalid.because("this is a refresh token, not an access token"));
         }
         self.remember_handle(token).await?;
@@ -59,12 +61,10 @@ impl Auth {
     }
 }
 
-/// The login that a foreign token would open, or add its claims to.
+/// The login that a foreign token would open.
 pub fn login_of(token: &Verified, client: &Client<'_>) -> Login {
     let claimed = token.claimed_device_type();
     let named = claimed.as_deref().or(client.device_type);
     let device_type = token.policy.as_ref().map_or("", |policy| policy.device_type(named, client.user_agent));
-    let mut claims = token.claims.clone();
-    claims.remove(&[STAMP_CLAIM]);
-    Login { claims: Some(Arc::new(claims)), ..Login::new(Id::random(), device_type, client.device) }
+    Login::new(Id::random(), device_type, client.device)
 }

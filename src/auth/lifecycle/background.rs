@@ -38,7 +38,7 @@ impl Auth {
 
     /// Reloads the record that a background write has just dropped from the cache, so that no request has to.
     pub async fn warm(&self, token: &Verified) {
-        let _ = self.record(token, None).await;
+        let _ = self.record(&token.user, None).await;
     }
 
     /// False when the queue is full: a later request will ask again.

@@ -8,7 +8,7 @@ use crate::auth::state::Auth;
 use crate::clock::Millis;
 use crate::config::{DEFAULT_AUDIENCE, DEFAULT_ISSUER, Policy, Trust};
 use crate::session::Grant;
-use crate::token::{Claims, LOGIN_CLAIMS, SCOPE_LIMIT_CLAIM};
+use crate::token::{Claims, Id, LOGIN_CLAIMS, SCOPE_LIMIT_CLAIM};
 
 /// How the holder proved who they are. A successor takes these from the token that earned it, so that no older token
 /// can be turned into one that has stepped up.
@@ -21,6 +21,7 @@ pub struct Draft<'a> {
     pub policy: &'a Arc<Policy>,
     pub issuer: Option<String>,
     pub elevated_at: Option<Millis>,
+    pub ancestor: Option<Id>,
     /// Made for an upstream: never a client's credential, so never rotated.
     pub for_upstream: bool,
     pub signing: DraftSigning<'a>,
@@ -42,17 +43,31 @@ impl<'a> Draft<'a> {
         }
         claims.keep_scope_limit(policy.recheck.as_ref());
         let signing = DraftSigning::Gateway { login_claims: None };
-        Self { claims, subject, policy, issuer: grant.issuer.clone(), elevated_at: None, for_upstream: false, signing }
+        Self {
+            claims,
+            subject,
+            policy,
+            issuer: grant.issuer.clone(),
+            elevated_at: None,
+            ancestor: None,
+            for_upstream: false,
+            signing,
+        }
     }
 }
 
 impl Auth {
     pub fn draft_successor<'a>(&self, token: &'a Verified, grant: &Grant) -> Result<Draft<'a>, Refusal> {
         let stamp = token.stamp();
-        let mut claims = grant.claims.as_deref().unwrap_or(&token.claims).clone();
+        let is_adopted = token.is_issuers();
+        // In an adopted session a successor repeats one token, and takes nothing from any other.
+        let mut claims = grant.claims.as_deref().filter(|_| !is_adopted).unwrap_or(&token.claims).clone();
         claims.copy_from(&token.claims, &PROOF_CLAIMS);
         claims.copy_from(&token.claims, &[SCOPE_LIMIT_CLAIM]);
-        let is_adopted = stamp.is_none_or(|stamp| stamp.login_claims.is_some() || stamp.digest.is_some());
+        claims.lose_freshness();
+        let rechecked_claims =
+            grant.rechecked_claims.as_ref().map(|answer| Arc::new(token.presented.applicable_part_of(answer)));
+        let grant = &Grant { rechecked_claims, ..grant.clone() };
         let trust = token.issuer().and_then(|name| self.config.trust_named(name)).filter(|_| is_adopted);
 
         let signing = match (self.same_key_for(token), trust) {
@@ -63,9 +78,8 @@ impl Auth {
                 DraftSigning::SameKey(same_key)
             }
             (None, Some(trust)) => {
-                let of_login = if grant.claims.is_some() { &claims } else { token.claims_with("iss") };
                 let mut login_claims = Claims::default();
-                login_claims.copy_from(of_login, &LOGIN_CLAIMS);
+                login_claims.copy_from(token.claims_with("iss"), &LOGIN_CLAIMS);
                 if let Some(carried) = &trust.carry_claims {
                     claims
                         .keep_only(|name| PROOF_CLAIMS.contains(&name) || carried.iter().any(|listed| listed == name));
@@ -78,6 +92,7 @@ impl Auth {
         let mut draft = Draft::new(&token.subject, claims, token.session_policy()?, grant);
         draft.issuer = token.issuer().map(str::to_owned).or(draft.issuer);
         draft.elevated_at = stamp.and_then(|stamp| stamp.elevated_at);
+        draft.ancestor = stamp.map_or(Some(token.presented.id), |stamp| stamp.ancestor);
         draft.signing = signing;
         Ok(draft)
     }

@@ -13,7 +13,7 @@ use crate::auth::checking::identity::Identity;
 use crate::auth::checking::verified::Verified;
 use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
-use crate::clock;
+use crate::clock::{self, whole_second};
 use crate::session::{Event, Grant, NextStep, Pass, RecheckDue, Session};
 use crate::token::Id;
 
@@ -41,7 +41,7 @@ impl Auth {
             NextStep::Offer(grant) => {
                 let successor = self.sign_successor(&token, grant)?;
                 if is_ending || pass.has_outdated_claims {
-                    identity.replace_token(successor.clone());
+                    identity.replace_token(self.stand_in_for(&token, &successor)?);
                 }
                 identity.renewal = Renewal::Ready(successor);
             }
@@ -51,10 +51,12 @@ impl Auth {
             }
             NextStep::RenewBehind | NextStep::RenewFirst => match self.renew_now(&token, text, device).await {
                 Ok(successor) => {
-                    identity.replace_token(successor.clone());
+                    identity.replace_token(self.stand_in_for(&token, &successor)?);
                     identity.renewal = Renewal::Ready(successor);
                 }
                 Err(refusal) if refusal.is_outage() && !token.presented.is_expired(clock::now()) => {}
+                // The recheck has found the token weak, and it is good for its own life all the same.
+                Err(refusal) if refusal.reason == Reason::NotRenewable => return Ok(()),
                 Err(refusal) => return Err(refusal),
             },
         }
@@ -67,7 +69,7 @@ impl Auth {
     /// A slow response must not hand the client a token that it has since left behind. A cookie would
     /// also overwrite that of a newer login, so none is set for a session that has ended.
     pub async fn is_outdated(&self, identity: &Identity, issued: &Issued, as_cookie: bool) -> bool {
-        let Ok(cached) = self.record(&identity.token, None).await else { return false };
+        let Ok(cached) = self.record(&identity.token.user, None).await else { return false };
         let session = cached.record.live_sessions(clock::now()).find(|session| session.id == issued.grant.session);
         session.map_or(as_cookie, |session| session.current.number > issued.grant.generation)
     }
@@ -151,13 +153,32 @@ impl Auth {
         Ok(issued)
     }
 
+    /// What the upstream gets beside a successor. An app may send that token back through the gateway, which must not
+    /// pass for the successor's arrival at the client: that would end the token which the client still holds.
+    /// Services that the gateway does not observe have always been given the successor itself.
+    fn stand_in_for(&self, token: &Verified, successor: &Arc<Issued>) -> Result<Arc<Issued>, Refusal> {
+        if !(token.is_issuers() && self.config.observes_issuing) {
+            return Ok(successor.clone());
+        }
+        let mut shared = token.shared_renewal.lock();
+        match shared.for_upstream.as_ref().filter(|last| last.grant == successor.grant && !last.key.is_withdrawn()) {
+            Some(last) => Ok(last.clone()),
+            None => Ok(shared.for_upstream.insert(self.sign_unrotated(token, successor.grant.clone())?).clone()),
+        }
+    }
+
+    fn sign_unrotated(&self, token: &Verified, grant: Grant) -> Result<Arc<Issued>, Refusal> {
+        let draft = Draft { for_upstream: true, ..self.draft_successor(token, &grant)? };
+        self.sign_access(&draft, grant).map(Arc::new)
+    }
+
     /// Where no token may be made, only the route's rules and the headers can follow the recheck.
     fn use_rechecked_claims(&self, identity: &mut Identity, session: &Session) -> Result<(), Refusal> {
-        if identity.token.presented.is_renewable {
+        if session.renews(&identity.token.presented) {
             identity.replace_token(self.sign_for_upstream(&identity.token, session)?);
         } else if let Some(rechecked) = &session.recheck.claims {
             let mut claims = identity.token.claims.clone();
-            claims.apply(rechecked);
+            claims.apply(&identity.token.presented.applicable_part_of(rechecked));
             identity.newer_claims = Some(Arc::new(claims));
         }
         Ok(())
@@ -167,7 +188,12 @@ impl Auth {
     fn sign_for_upstream(&self, token: &Verified, session: &Session) -> Result<Arc<Issued>, Refusal> {
         let policy = token.session_policy()?;
         let now = clock::now();
-        let grant = session.grant_from(policy, now);
+        let mut grant = session.grant_from(policy, now);
+        // No newer than the app's last yes, so that an app which refuses tokens from before a password change still can.
+        if token.is_issuers() && policy.recheck.is_some() {
+            let vouched_at = whole_second(session.vouched_at()).max(token.presented.issued_at.unwrap_or_default());
+            grant.issued_at = grant.issued_at.min(vouched_at);
+        }
         let mut shared = token.shared_renewal.lock();
         if let Some(last) = &shared.for_upstream {
             let margin = policy.renewal_window(last.grant.expires_at - last.grant.issued_at);
@@ -183,9 +209,6 @@ impl Auth {
             let rotated = Event::Rotated { session: grant.session, interval: now - since.unwrap_or(now) };
             self.report_refresh(&token.subject, &policy.name, RefreshKind::Inline, Ok(&[rotated]));
         }
-        let draft = Draft { for_upstream: true, ..self.draft_successor(token, &grant)? };
-        let issued = Arc::new(self.sign_access(&draft, grant)?);
-        shared.for_upstream = Some(issued.clone());
-        Ok(issued)
+        Ok(shared.for_upstream.insert(self.sign_unrotated(token, grant)?).clone())
     }
 }

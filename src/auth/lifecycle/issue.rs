@@ -29,6 +29,7 @@ impl Auth {
             issuer: draft.issuer.clone(),
             login_claims: None,
             digest: None,
+            ancestor: draft.ancestor,
             is_signed_in: grant.is_signed_in,
         };
         let Grant { issued_at, expires_at, .. } = grant;

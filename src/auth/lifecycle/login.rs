@@ -72,6 +72,7 @@ impl Auth {
         client: &Client<'_>,
     ) -> Result<Issued, Refusal> {
         let mut claims = token.claims.clone();
+        claims.lose_freshness();
         if is_narrower_scope(scope, &claims)? {
             claims.limit_scope(scope);
             // Cut before they are stored, so that a node of an earlier release gives no more either.

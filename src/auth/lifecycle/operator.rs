@@ -91,7 +91,8 @@ impl Auth {
         }
         // Sessions are dated by the nodes' clocks, and an issuer's tokens are compared with the store's.
         let at = self.node.store.time(&StoreKey::signing_keys()).await.max(clock::now());
-        let revocation = WideRevocation { issuer, policy, at };
+        let known_policies = self.config.policies.keys().filter(|_| policy.is_some()).cloned().collect();
+        let revocation = WideRevocation { issuer, policy, known_policies, at };
         let is_confirmed = self.node.fleet.update(|fleet| fleet.revoke(&revocation)).await.is_ok();
         let WideRevocation { issuer, policy, .. } = revocation;
         tracing::info!(target: AUDIT, event = "revocation", scope = "fleet", issuer, policy, is_confirmed, via = Via::Admin.label(), trace_id = trace_id());

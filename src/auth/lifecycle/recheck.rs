@@ -10,7 +10,7 @@ use crate::auth::refusal::Refusal;
 use crate::auth::state::Auth;
 use crate::clock;
 use crate::issuer::{RecheckAnswer, Rechecker};
-use crate::session::{Approval, Change, Denial, Ending, Event, Session};
+use crate::session::{Approval, Change, Denial, Event, Session};
 use crate::store::{LEASE_PATIENCE, StoreKey, Write, pause_before_retry};
 use crate::telemetry::{AUDIT, trace_id};
 use crate::token::Id;
@@ -99,21 +99,41 @@ impl Auth {
         };
         let policy = self.config.policies.get(&rechecker.policy).ok_or(Denial::NoSession)?;
         let began_at = clock::now();
+        let token = credential.map(|credential| credential.token);
+        let presented = token.map(|token| &token.presented);
         let question = Question { subject, session: &session, policy, credential };
         match self.ask_app(rechecker, &question).await? {
-            Some(RecheckAnswer::Yes(claims)) => {
-                let approval = Approval { began_at, answers: session.recheck.asked_at, claims: claims.map(Into::into) };
+            Some(RecheckAnswer::Yes(user)) => {
+                let disagreement =
+                    token.zip(user.claims.as_ref()).and_then(|(token, answer)| token.claims.first_disagreement(answer));
+                if let Some(claim) = disagreement.filter(|_| presented.is_some_and(|token| session.is_unjudged(token)))
+                {
+                    rechecker.report_disagreement(claim);
+                }
+                let (kind, via) = match session.has_changed(&user.unchanged) {
+                    true => (Write::Revocation, Via::Recheck),
+                    false => (Write::Grant, Via::Client),
+                };
+                let approval = Approval {
+                    began_at,
+                    answers: session.recheck.asked_at,
+                    token: presented,
+                    agrees: disagreement.is_none(),
+                    claims: user.claims.map(Into::into),
+                    unchanged: user.unchanged,
+                };
                 let approved = |change: &mut Change<'_>| {
                     change.pass_recheck(session.id, &approval);
                     rule(change)
                 };
-                let (outcome, events) = self.change(subject, Write::Grant, Via::Client, approved).await?;
+                let (outcome, events) = self.change(subject, kind, via, approved).await?;
                 Ok((outcome?, events))
             }
             Some(RecheckAnswer::No) => {
-                self.change(subject, Write::Revocation, Via::Recheck, |change| change.end_by_issuer(session.id))
-                    .await?;
-                Err(Denial::Ended(Ending::Revoked).into())
+                let refused =
+                    |change: &mut Change<'_>| change.fail_recheck(session.id, presented).and_then(|()| rule(change));
+                let (outcome, events) = self.change(subject, Write::Revocation, Via::Recheck, refused).await?;
+                Ok((outcome?, events))
             }
             None => {
                 self.change(subject, Write::Note, Via::Client, |change| change.put_off_recheck(session.id, policy))

@@ -37,11 +37,18 @@ impl Auth {
         rechecker: &Rechecker,
         question: &Question<'_>,
     ) -> Result<Option<RecheckAnswer>, Refusal> {
+        let prefix = question
+            .session
+            .issuer
+            .as_ref()
+            .and_then(|name| self.config.trust_named(name))
+            .map(|trust| &trust.subject_prefix);
+        let user = prefix.and_then(|prefix| question.subject.strip_prefix(prefix)).unwrap_or(question.subject);
+        let is_repeat = question.session.recheck.is_put_off;
         if let Some(Credential { token, text: Some(text) }) = question.credential
-            && is_fit_to_ask_with(token, question)
+            && is_fit_to_ask_with(token, question.policy)
         {
-            let answer =
-                rechecker.ask(self.recheck_headers(text, question), question.session.recheck.is_put_off).await.ok();
+            let answer = rechecker.ask(user, self.recheck_headers(text, question), is_repeat).await.ok();
             // A no that may only mean "this token has just expired" ends nothing.
             if !matches!(answer, Some(RecheckAnswer::No)) || !token.presented.is_expired(clock::now()) {
                 return Ok(answer);
@@ -51,20 +58,26 @@ impl Auth {
             return Ok(None);
         }
         let fresh = self.sign_for_recheck(question)?;
-        Ok(rechecker
-            .ask(self.recheck_headers(&fresh.access_token, question), question.session.recheck.is_put_off)
-            .await
-            .ok())
+        Ok(rechecker.ask(user, self.recheck_headers(&fresh.access_token, question), is_repeat).await.ok())
     }
 
     /// Only `exp` is new. With a new `iat` too, an app that refuses tokens from before a password change would accept it.
     fn sign_for_recheck(&self, question: &Question<'_>) -> Result<Issued, Refusal> {
         let Question { subject, session, policy, credential } = *question;
-        let presented_at = credential.and_then(|credential| credential.token.presented.issued_at);
         let now = clock::now();
         let mut grant = session.grant_from(policy, now);
-        grant.issued_at = session.vouched_at().max(presented_at.max(session.newest_adopted_at()).unwrap_or_default());
         grant.expires_at = now + MINUTE;
+        match credential.map(|credential| credential.token) {
+            // The app judges its own token: with that token's date, and no claim from an earlier answer.
+            Some(token) if token.is_issuers() => {
+                grant.issued_at = session.ancestor_issued_at(&token.presented);
+                grant.rechecked_claims = None;
+            }
+            token => {
+                grant.issued_at =
+                    session.vouched_at().max(token.and_then(|token| token.presented.issued_at).unwrap_or_default())
+            }
+        }
         let draft = match credential {
             Some(credential) => self.draft_successor(credential.token, &grant)?,
             None => Draft::new(subject, grant.claims.as_deref().cloned().unwrap_or_default(), policy, &grant),
@@ -94,15 +107,15 @@ impl Auth {
     }
 }
 
-/// The presented token is the one that the app may have blacklisted. But the app may also refuse it for reasons that say
-/// nothing about the session: it has issued a newer one since, or by its clock the token has expired.
-fn is_fit_to_ask_with(token: &Verified, question: &Question<'_>) -> bool {
+/// The presented token is the one that the app may have blacklisted. But by the app's clock it may have expired, and the
+/// successor of one of the app's tokens has a later `iat` than the app gave.
+fn is_fit_to_ask_with(token: &Verified, policy: &Policy) -> bool {
     let presented = &token.presented;
     if !presented.is_renewable {
         return true;
     }
-    let has_newer = presented.issued_at.is_some() && question.session.newest_adopted_at() > presented.issued_at;
+    let is_successor = token.is_issuers() && token.stamp().is_some();
     let lifetime = presented.expires_at.zip(presented.issued_at).map(|(end, start)| end - start);
-    let clock_margin = question.policy.leeway.min(lifetime.unwrap_or(question.policy.access_ttl.ms()) / 20);
-    !has_newer && !presented.is_expired(clock::now() + clock_margin)
+    let clock_margin = policy.leeway.min(lifetime.unwrap_or(policy.access_ttl.ms()) / 20);
+    !is_successor && !presented.is_expired(clock::now() + clock_margin)
 }

@@ -31,7 +31,7 @@ impl Auth {
             record.follow_policies(&self.config.policies);
             record.add_activity(&unwritten, &self.config.policies);
             let mut change = Change::begin(record, now);
-            if self.config.observes_refreshes {
+            if self.config.observes_issuing {
                 change.remember_endings_for(self.config.tokens.max_age.ms());
             }
             change.follow_fleet(&fleet);

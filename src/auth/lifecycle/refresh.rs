@@ -9,7 +9,7 @@ use crate::auth::checking::client::Client;
 use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
 use crate::clock;
-use crate::session::{Denial, Ending, Event, Refresh};
+use crate::session::{Adoption, Denial, Ending, Event, Refresh};
 use crate::token::RefreshToken;
 
 impl Auth {
@@ -25,6 +25,11 @@ impl Auth {
                     Reason::RecheckUnavailable => Ok(()),
                     _ => Err(refusal),
                 })?;
+                let is_left_out = token.presented.adoption() != Adoption::OnSight
+                    && self.read_record(&token.subject).await?.session_holding(&token.presented).is_none();
+                if is_left_out {
+                    return Err(Denial::NotRenewed.into());
+                }
             }
             return self.renew_stored(&token, text, client.device, RefreshKind::Explicit).await;
         }
@@ -111,6 +116,7 @@ impl Auth {
             let _ = self.own_key(key).await;
         }
         let mut claims = grant.claims.as_deref().cloned().unwrap_or_default();
+        claims.lose_freshness();
         if is_narrower {
             claims.limit_scope(scope);
         }

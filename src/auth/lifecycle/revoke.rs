@@ -4,6 +4,7 @@ use super::adoption::login_of;
 use super::via::Via;
 use crate::auth::checking::client::Client;
 use crate::auth::checking::verified::Verified;
+use crate::auth::observation::refresh_index::RefreshIndex;
 use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
 use crate::clock::{self, SECOND, whole_second};
@@ -21,6 +22,10 @@ pub enum LogoutScope {
 
 impl Auth {
     pub async fn log_out(&self, text: &str, client: &Client<'_>, scope: LogoutScope) -> Result<(), Refusal> {
+        self.store_waiting_event_with(text).await?;
+        if scope != LogoutScope::Others {
+            self.end_set_aside_session(text, Ending::Logout, Via::Client).await?;
+        }
         let token = self.genuine(text, client).await?;
         let policy = token.policy.as_deref();
         let leeway = self.config.tokens.leeway.ms();
@@ -42,8 +47,10 @@ impl Auth {
                     change.logout(&token.presented, client.device, policy, leeway)?;
                 }
                 if scope != LogoutScope::Local {
-                    let spared =
-                        Spared { token: (scope == LogoutScope::Others).then_some(&token.presented), session: None };
+                    let spared = Spared {
+                        token: (scope == LogoutScope::Others).then_some(&token.presented),
+                        ..Spared::default()
+                    };
                     change.revoke_all(spared, cutoff);
                 }
                 Ok::<_, Denial>(())
@@ -64,12 +71,17 @@ impl Auth {
             let token = self.open_refresh_token(text).await?;
             return self.revoke_session(&token.subject, token.session, via).await.map(drop);
         }
-        if self.config.observes_refreshes
-            && let Some(owner) = self.refresh_owner(text).await?
+        self.store_waiting_event_with(text).await?;
+        if self.config.observes_issuing
+            && let Some(owner) = RefreshIndex(self).owner_of(text).await?
         {
             return self.revoke_session(&owner.subject, owner.session, via).await.map(drop);
         }
-        let token = self.verify_ahead(text, clock::now()).await?;
+        let has_ended_session = self.end_set_aside_session(text, Ending::TokenRevoked, via).await?;
+        let token = match self.verify_ahead(text, clock::now()).await {
+            Err(refusal) if has_ended_session && !refusal.is_outage() => return Ok(()),
+            verified => verified?,
+        };
         if token.is_stateless() {
             return Err(not_revocable());
         }

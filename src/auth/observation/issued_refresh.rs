@@ -26,12 +26,11 @@ pub struct RefreshCandidates<'a> {
 impl RefreshCandidates<'_> {
     /// `must_have_one` says that the app has a refresh endpoint.
     pub fn choose(&self, must_have_one: bool) -> Vec<IssuedRefresh> {
-        let is_secret = |field: &&Field| could_be_secret(&field.value) && !self.is_public(field);
-        let secrets: Vec<&Field> = self.reply.fields.iter().filter(is_secret).collect();
+        let secrets: Vec<&Field> = self.secrets().collect();
         // Words count only where nothing else in the reply could be the token that the app must have given.
         let takes_words = must_have_one && secrets.is_empty();
         let is_taken = |field: &&&Field| {
-            is_secret(field) || (takes_words && field.value.len() >= MIN_TOKEN_LENGTH && !self.is_public(field))
+            self.is_secret(field) || (takes_words && field.value.len() >= MIN_TOKEN_LENGTH && !self.is_public(field))
         };
         let issued = |field: &&Field| {
             let is_named = self.reply.names.refresh.is_some();
@@ -45,6 +44,14 @@ impl RefreshCandidates<'_> {
             IssuedRefresh { text: field.value.clone(), is_certain, is_plain }
         };
         self.fields.iter().filter(is_taken).map(issued).collect()
+    }
+
+    pub fn secrets(&self) -> impl Iterator<Item = &Field> {
+        self.reply.fields.iter().filter(|field| self.is_secret(field))
+    }
+
+    fn is_secret(&self, field: &Field) -> bool {
+        could_be_secret(&field.value) && !self.is_public(field)
     }
 
     /// An id, or something that an access token shows to every service.

@@ -1,191 +1,167 @@
 //! The app's login and refresh endpoints: the tokens in their replies open or continue a session.
 
-use std::sync::Arc;
-
-use super::message::Message;
+use super::issued_tokens::{IssuedTokens, find_issued};
+use super::message::{Message, Place};
 use super::observed::Observed;
-use super::refresh_index::RefreshOwner;
-use super::token_search::{IssuedTokens, SentRefresh};
-use crate::auth::checking::own_token::issuer_removed;
-use crate::auth::checking::verified::Verified;
+use super::refresh_index::RefreshIndex;
+use super::refresh_owner::RefreshOwner;
+use super::sent_refresh::{Candidate, KnownRefresh, SentRefresh};
+use super::sent_tokens::SentTokens;
 use crate::auth::lifecycle::adoption::login_of;
 use crate::auth::lifecycle::via::Via;
-use crate::auth::refusal::Refusal;
+use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
-use crate::clock;
-use crate::config::{Observe, Policy};
-use crate::session::{Change, Denial, Ending, Login, UnknownRefresh};
+use crate::clock::Millis;
+use crate::session::{Change, Denial, Issuance, UnknownRefresh};
 use crate::store::Write;
 use crate::token::Id;
 
-impl Auth {
-    /// Gives whether the reply has a token. A refusal must replace the reply.
-    pub async fn observe_login(&self, call: &Observed<'_>, reply: &Message) -> Result<bool, Refusal> {
-        let Some(tokens) = self.issued_or_report(call, reply).await? else { return Ok(false) };
-        match call.request.fault {
-            Some(fault) => call.report_miss(&self.node.metrics, &format!("the request cannot be read: {fault}")),
-            None => self.open_observed(call, &tokens).await?,
+pub struct Issuing<'a> {
+    pub auth: &'a Auth,
+    pub call: &'a Observed,
+    /// Set if the client has had the reply since then.
+    pub delayed_from: Option<Millis>,
+}
+
+/// Which session issued tokens go to.
+pub enum Destination<'a> {
+    NewLogin,
+    /// With the refresh tokens that its holder sent.
+    Session(Id, &'a [Id]),
+    /// The session of a password change. A recheck with its old token may have ended it, since the app now refuses that.
+    SessionOrNewLogin(Id),
+    /// With the refresh token if its name leaves no doubt, which an app that does not rotate will be sent again.
+    Unknown(UnknownRefresh<'a>, Option<&'a Candidate>),
+    /// They were got with the refresh token of an ended session.
+    Nowhere(Refusal),
+}
+
+impl Issuing<'_> {
+    pub async fn follow_login(&self, sent: &SentRefresh, reply: &Message) -> Result<Option<IssuedTokens>, Refusal> {
+        let Some(tokens) = self.issued_or_report(reply).await? else { return Ok(None) };
+        // An endpoint may be both login and refresh. A browser sends its cookies with a password too.
+        let is_credential = |known: &&KnownRefresh| {
+            known.value.place != Place::Cookie && known.ending.is_none() && known.owner.subject == tokens.access.subject
+        };
+        match (self.call.request.fault, sent.issued().find(is_credential)) {
+            (Some(fault), _) => self.follow_unreadable_login(&tokens, fault).await?,
+            (None, Some(known)) => self.store(&tokens, Destination::Session(known.owner.session, &sent.ids())).await?,
+            (None, None) => self.store(&tokens, Destination::NewLogin).await?,
         }
-        if tokens.refresh.is_empty() && self.config.routes.iter().any(|route| route.observe == Some(Observe::Refresh)) {
-            let route = call.route.name.as_str();
+        if tokens.refresh.is_empty() && self.auth.config.has_observed_refresh() {
             tracing::warn!(
-                route,
+                route = self.call.route,
                 "the gateway cannot identify the refresh token in the login response; name its field in `token_fields`"
             );
         }
-        Ok(true)
+        Ok(Some(tokens))
     }
 
-    /// Before the app is called: refuses a refresh token whose session has ended.
-    pub async fn check_refresh(&self, call: &Observed<'_>, sent: &SentRefresh<'_>) -> Result<(), Refusal> {
-        for owner in &sent.owners {
-            let record = self.read_record(&owner.subject).await?;
-            let refusal = match record.session(owner.session, clock::now()) {
-                Ok(session) if self.has_lost_issuer(session) => issuer_removed(),
-                Ok(_) => continue,
-                Err(denial) => denial.into(),
-            };
-            call.count(&self.node.metrics, "refused");
-            return Err(refusal);
+    /// It opens no session. If the user has a token that has ended, that token may be what the request hides.
+    async fn follow_unreadable_login(&self, tokens: &IssuedTokens, fault: &str) -> Result<(), Refusal> {
+        let cause = format!("the request cannot be read: {fault}");
+        if self.auth.read_record(&tokens.access.subject).await?.has_ended_tokens() {
+            return self.store(tokens, Destination::Nowhere(Reason::InvalidRequest.because(cause))).await;
         }
+        self.report_miss(&cause);
         Ok(())
     }
 
-    /// A refusal must replace the reply.
-    pub async fn observe_refresh(
-        &self,
-        call: &Observed<'_>,
-        sent: &SentRefresh<'_>,
-        reply: &Message,
-    ) -> Result<(), Refusal> {
-        let Some(tokens) = self.issued_or_report(call, reply).await? else { return Ok(()) };
-        let owner = sent.owners.iter().find(|owner| owner.subject == tokens.access.subject);
-        match (owner, call.request.fault) {
-            (Some(owner), _) => match self.continue_observed(call, &tokens, owner.session).await {
-                // The session lived a moment ago, and the app has spent a one-time token on this reply.
-                Err(refusal) if refusal.is_outage() => {
-                    call.report_miss(&self.node.metrics, "the store failed after the app had answered");
-                    Ok(())
-                }
-                outcome => outcome,
-            },
-            (None, Some(fault)) => {
-                call.report_miss(&self.node.metrics, &format!("the request cannot be read: {fault}"));
-                self.screen_unreadable_refresh(call, &tokens).await
+    /// Where the request has tokens of several sessions, the user in the app's reply tells which one counted.
+    pub async fn follow_refresh(&self, sent: &SentRefresh, reply: &Message) -> Result<Option<IssuedTokens>, Refusal> {
+        let Some(tokens) = self.issued_or_report(reply).await? else { return Ok(None) };
+        let (request, ids) = (SentTokens { auth: self.auth, request: &self.call.request }, sent.ids());
+        let sent_access;
+        let destination = match sent.of_user(&tokens.access.subject) {
+            Err(ending) => Destination::Nowhere(ending),
+            Ok(Some(known)) => Destination::Session(known.owner.session, &ids),
+            Ok(None) => {
+                sent_access = request.access().await?;
+                let access_token = sent_access.iter().find(|(token, _)| token.subject == tokens.access.subject);
+                let refresh = UnknownRefresh {
+                    issued_at: request.date_of_refresh(),
+                    access_token: access_token.map(|(token, _)| &token.presented),
+                    is_obscure: sent.is_obscure || sent.unknown.is_empty(),
+                };
+                Destination::Unknown(refresh, sent.likeliest_unknown().filter(|value| value.is_plain))
             }
-            (None, None) => self.refresh_unknown(call, sent, &tokens).await,
+        };
+        match self.store(&tokens, destination).await {
+            // The reply to an unreadable request goes on as it is, and its tokens have been revoked.
+            Err(refusal) if !refusal.is_outage() && self.call.request.fault.is_some() => Ok(None),
+            outcome => outcome.map(|()| Some(tokens)),
         }
     }
 
-    pub async fn open_observed(&self, call: &Observed<'_>, tokens: &IssuedTokens) -> Result<(), Refusal> {
-        let presented = &tokens.access.presented;
-        self.store_issued(call, tokens, "ok", |change, login, policy| change.observe_login(presented, login, policy))
-            .await
-    }
-
-    pub async fn continue_observed(
-        &self,
-        call: &Observed<'_>,
-        tokens: &IssuedTokens,
-        session: Id,
-    ) -> Result<(), Refusal> {
-        let presented = &tokens.access.presented;
-        self.store_issued(call, tokens, "ok", |change, login, policy| {
-            change.observe_refresh(session, presented, login, policy)
-        })
-        .await
-    }
-
-    async fn refresh_unknown(
-        &self,
-        call: &Observed<'_>,
-        sent: &SentRefresh<'_>,
-        tokens: &IssuedTokens,
-    ) -> Result<(), Refusal> {
-        let sent_access = self.find_sent_access(call).await?;
-        let access_token = sent_access.iter().find(|token| token.subject == tokens.access.subject);
-        let refresh = UnknownRefresh {
-            issued_at: self.date_of_refresh(call),
-            access_token: access_token.map(|token| &token.presented),
-        };
-        // An app that does not rotate refresh tokens will be sent the same one again.
-        let mut tokens = tokens.clone();
-        if tokens.refresh.is_empty() && sent.known.is_empty() {
-            tokens.kept_refresh = sent.text.map(str::to_owned);
-        }
-        let presented = &tokens.access.presented;
-        self.store_issued(call, &tokens, "unknown_refresh", |change, login, policy| {
-            change.refresh_unknown(refresh, presented, login, policy)
-        })
-        .await
-    }
-
-    /// Padding or compressing a request must not be a way round the check of its refresh token. The reply goes on as it
-    /// is, but a token that an unknown refresh would not have got is revoked.
-    async fn screen_unreadable_refresh(&self, call: &Observed<'_>, tokens: &IssuedTokens) -> Result<(), Refusal> {
-        let token = &tokens.access;
-        let Some(policy) = &token.policy else { return Ok(()) };
-        let login = login_of(token, &call.client);
-        let screen = |change: &mut Change<'_>| {
-            let mut copy = change.record().clone();
-            let trial = Change::begin(&mut copy, change.now()).refresh_unknown(
-                UnknownRefresh::default(),
-                &token.presented,
-                &login,
-                policy,
-            );
-            if trial.is_err() {
-                tokens
-                    .more_access
-                    .iter()
-                    .chain([token])
-                    .for_each(|token| change.mark_revoked(&token.presented, Ending::Revoked));
-            }
-        };
-        self.change(&token.subject, Write::Revocation, Via::Observed, screen).await.map(drop)
-    }
-
-    async fn issued_or_report(&self, call: &Observed<'_>, reply: &Message) -> Result<Option<IssuedTokens>, Refusal> {
-        let found = self.find_issued(call, reply).await?;
-        Ok(found.inspect_err(|cause| call.report_miss(&self.node.metrics, cause)).ok())
-    }
-
-    /// `rule` places the first access token, and gives its session. The others and the refresh tokens follow it there.
-    async fn store_issued(
-        &self,
-        call: &Observed<'_>,
-        tokens: &IssuedTokens,
-        outcome: &str,
-        rule: impl Fn(&mut Change<'_>, &Login, &Policy) -> Result<Id, Denial>,
-    ) -> Result<(), Refusal> {
-        let token = &tokens.access;
-        let Some(policy) = &token.policy else {
-            call.count(&self.node.metrics, "not_adopted");
+    pub async fn store(&self, tokens: &IssuedTokens, destination: Destination<'_>) -> Result<(), Refusal> {
+        let (auth, token, index) = (self.auth, &tokens.access, RefreshIndex(self.auth));
+        let Some(policy) = token.policy.as_ref().filter(|_| token.is_login()) else {
+            self.call.count(&auth.node.metrics, "not_adopted");
             return Ok(());
         };
-        self.remember_handle(token).await?;
-        let login = login_of(token, &call.client);
-        let is_alike = |other: &&Arc<Verified>| other.policy.is_some() && other.issuer() == token.issuer();
-        let place = |change: &mut Change<'_>| {
-            self.set_aside_unusable(change);
-            let session = rule(change, &login, policy)?;
-            for other in tokens.more_access.iter().filter(is_alike) {
-                // With the first token's claims, since a second token in one reply is no newer.
-                change.observe_refresh(session, &other.presented, &login, policy)?;
-            }
-            Ok::<_, Denial>(session)
+        auth.remember_handle(token).await?;
+        let (outcome, sent_again) = match destination {
+            Destination::Unknown(_, sent) => ("unknown_refresh", sent.filter(|_| tokens.refresh.is_empty())),
+            _ => ("ok", None),
         };
-        let (placed, _) = self.change(&token.subject, Write::Grant, Via::Observed, place).await?;
-        let session = placed.inspect_err(|_| call.count(&self.node.metrics, "refused"))?;
-        let owner = RefreshOwner { subject: token.subject.clone(), session, is_guessed: false, is_certain: false };
-        for refresh in &tokens.refresh {
-            let owner = RefreshOwner { is_certain: refresh.is_certain, ..owner.clone() };
-            self.remember_refresh_token(&refresh.text, &owner, policy).await?;
+        let login = login_of(token, &self.call.client());
+        let more_tokens: Vec<_> = tokens.more_access.iter().map(|other| &other.presented).collect();
+        let issued_ids = tokens.refresh.iter().map(|refresh| index.id_of(&refresh.text));
+        let refresh_tokens: Vec<Id> = issued_ids.chain(sent_again.map(|sent| sent.id)).collect();
+        // Such as a login that awaits its second factor. It has no refresh token that could come back unknown.
+        let has_none =
+            matches!(destination, Destination::NewLogin) && tokens.refresh.is_empty() && !tokens.has_other_secret;
+        let issued = Issuance {
+            token: &token.presented,
+            more_tokens: &more_tokens,
+            refresh_tokens: &refresh_tokens,
+            is_traced: has_none || tokens.refresh.iter().any(|refresh| refresh.is_plain) || sent_again.is_some(),
+            login: &login,
+            policy,
+            delayed_from: self.delayed_from,
+        };
+        let reaches_client = self.delayed_from.is_some() || self.call.request.fault.is_some();
+        let place = |change: &mut Change<'_>| {
+            auth.set_aside_unusable(change);
+            let placed = match &destination {
+                Destination::SessionOrNewLogin(session) if change.record().session(*session, change.now()).is_ok() => {
+                    change.observe_refresh(*session, &[], &issued)
+                }
+                Destination::NewLogin | Destination::SessionOrNewLogin(_) => change.observe_login(&issued),
+                Destination::Session(session, sent) => change.observe_refresh(*session, sent, &issued),
+                Destination::Unknown(refresh, _) => change.refresh_unknown(*refresh, &issued),
+                Destination::Nowhere(_) => Err(Denial::NoSession),
+            };
+            if let Some(denial) = placed.err().filter(|_| reaches_client) {
+                more_tokens.iter().chain([&issued.token]).for_each(|token| change.refuse_issued(token, denial));
+            }
+            placed
+        };
+        let (placed, _) = auth.change(&token.subject, Write::Grant, Via::Observed, place).await?;
+
+        // Refused refresh tokens that the client has all the same go to a session that never was.
+        if let Some(session) = placed.ok().or(reaches_client.then_some(login.session)) {
+            let guess = RefreshOwner::guessed(&token.subject, session);
+            for refresh in &tokens.refresh {
+                let owner = RefreshOwner { is_guessed: false, is_certain: refresh.is_certain, ..guess.clone() };
+                index.remember(&refresh.text, &owner, policy).await?;
+            }
+            if let Some(sent) = sent_again {
+                index.remember(&sent.text, &guess, policy).await?;
+            }
         }
-        if let Some(text) = &tokens.kept_refresh {
-            self.remember_refresh_token(text, &RefreshOwner { is_guessed: true, ..owner }, policy).await?;
+        self.call.count(&auth.node.metrics, if placed.is_ok() { outcome } else { "refused" });
+        match destination {
+            Destination::Nowhere(ending) => Err(ending),
+            _ => Ok(placed.map(drop)?),
         }
-        call.count(&self.node.metrics, outcome);
-        Ok(())
+    }
+
+    async fn issued_or_report(&self, reply: &Message) -> Result<Option<IssuedTokens>, Refusal> {
+        Ok(find_issued(self.auth, self.call, reply).await?.inspect_err(|cause| self.report_miss(cause)).ok())
+    }
+
+    fn report_miss(&self, cause: &str) {
+        self.call.report_miss(&self.auth.node.metrics, cause);
     }
 }

@@ -12,6 +12,7 @@ const MAX_KEPT: usize = 128 << 10;
 /// How the JSON header of a JWT begins in base64url.
 pub const JWT_START: &str = "eyJ";
 
+#[derive(Clone)]
 pub struct Message {
     pub fields: Vec<Field>,
     pub names: TokenFields,
@@ -26,6 +27,7 @@ pub struct Message {
     others: Room,
 }
 
+#[derive(Clone)]
 pub struct Field {
     pub name: FieldName,
     pub value: String,
@@ -48,7 +50,7 @@ pub enum GrantType {
     Other,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Room {
     fields: usize,
     bytes: usize,
@@ -130,10 +132,25 @@ impl Message {
 
     /// Whether anything in the request could tell its sender from other callers.
     pub fn may_hold_credential(&self) -> bool {
+        let is_filler = |value: &str| matches!(value, "null" | "undefined" | "None");
         self.fields.iter().any(|field| {
-            field.name.suggests_refresh()
-                || (field.may_be_token() && (field.place != Place::Body || could_be_secret(&field.value)))
+            (field.name.suggests_refresh() && !is_filler(&field.value))
+                || (field.may_be_token() && could_be_secret(&field.value))
         })
+    }
+
+    /// For the reply to a refresh: whether it holds one access token, and nothing that could replace the refresh token.
+    pub fn leaves_unspent(&self, request: &Self) -> bool {
+        let is_secret = |field: &&Field| match field.place {
+            Place::Header | Place::Carrier => field.value.starts_with(JWT_START),
+            Place::Body | Place::Cookie => could_be_secret(&field.value),
+        };
+        let new = || self.fields.iter().filter(|field| !request.mentions(&field.value));
+        let mut secrets = new().filter(is_secret);
+        let Some(access_token) = secrets.next() else { return false };
+        self.fault.is_none()
+            && !new().any(|field| field.name.suggests_refresh() && field.value.len() >= MIN_TOKEN_LENGTH)
+            && secrets.all(|other| other.value == access_token.value)
     }
 
     /// Whether `text` stands in one of the fields.

@@ -5,22 +5,31 @@ use std::sync::Arc;
 use super::message::Message;
 use crate::auth::checking::client::Client;
 use crate::auth::checking::verified::Verified;
-use crate::config::{Observe, Route};
+use crate::config::Observe;
 use crate::telemetry::Metrics;
+use crate::token::Id;
 
-pub struct Observed<'a> {
-    pub route: &'a Route,
+/// It owns all that it has, since it waits in the backlog if the store fails.
+pub struct Observed {
+    pub route: String,
     pub kind: Observe,
-    pub request: &'a Message,
-    pub client: Client<'a>,
+    pub request: Message,
+    pub device: Option<Id>,
+    pub device_type: Option<String>,
+    pub user_agent: Option<String>,
     /// The token that the route has accepted, if it checks one.
-    pub caller: Option<&'a Arc<Verified>>,
-    pub request_id: &'a str,
+    pub caller: Option<Arc<Verified>>,
+    pub request_id: String,
     /// A GET that finds no token is most likely for the page with the form.
     pub is_page: bool,
 }
 
-impl Observed<'_> {
+impl Observed {
+    pub fn client(&self) -> Client<'_> {
+        let (device_type, user_agent) = (self.device_type.as_deref(), self.user_agent.as_deref());
+        Client { device: self.device, device_type, user_agent, ..Client::default() }
+    }
+
     pub fn count(&self, metrics: &Metrics, outcome: &str) {
         metrics.observations.with_label_values(&[self.kind.label(), outcome]).inc();
     }
@@ -29,7 +38,7 @@ impl Observed<'_> {
     pub fn report_miss(&self, metrics: &Metrics, cause: &str) {
         if !self.is_page {
             self.count(metrics, "missed");
-            let (route, request_id) = (self.route.name.as_str(), self.request_id);
+            let (route, request_id) = (self.route.as_str(), self.request_id.as_str());
             tracing::warn!(
                 route,
                 observe = self.kind.label(),

@@ -8,9 +8,12 @@ const LONGEST_WORD: usize = 15;
 const LONGEST_NUMBER: usize = 13;
 /// As in `v2` or `21T10`.
 const LONGEST_ABBREVIATION: usize = 5;
+/// A filler such as the nil UUID has fewer different ones.
+const FEWEST_CHARACTERS: u32 = 5;
 
 pub fn could_be_secret(text: &str) -> bool {
-    if text.len() < MIN_TOKEN_LENGTH || text.contains(char::is_whitespace) {
+    let used = text.bytes().filter(u8::is_ascii_alphanumeric).fold(0u128, |used, byte| used | 1 << byte);
+    if text.len() < MIN_TOKEN_LENGTH || text.contains(char::is_whitespace) || used.count_ones() < FEWEST_CHARACTERS {
         return false;
     }
     let digits = text.bytes().filter(|byte| *byte != b'-');
@@ -19,6 +22,8 @@ pub fn could_be_secret(text: &str) -> bool {
 }
 
 fn is_plain(run: &str) -> bool {
+    // A time may end in its zone.
+    let run = run.strip_suffix('Z').unwrap_or(run);
     let letters = run.trim_end_matches(|character: char| character.is_ascii_digit());
     if letters.is_empty() {
         return run.len() <= LONGEST_NUMBER;
@@ -54,6 +59,8 @@ mod tests {
             "[object Object] [object Object]",
             "********************************",
             "a1b2c3d4e5f6",
+            "00000000-0000-4000-8000-000000000000",
+            "xxxxxxxxxxxxxxxxxxxxxxxx",
         ] {
             assert!(!could_be_secret(text), "{text}");
         }

@@ -30,7 +30,7 @@ impl Auth {
     pub async fn provider_access_token(&self, identity: &Identity) -> Result<Option<String>, Refusal> {
         let token = &identity.token;
         let Some(session) = identity.session.as_ref().filter(|_| token.is_signed_in()) else { return Ok(None) };
-        let (cached, now) = (self.record(token, None).await?, clock::now());
+        let (cached, now) = (self.record(&token.user, None).await?, clock::now());
         let login = cached.record.session(session.id, now)?.provider.as_ref().ok_or(Denial::NoSession)?;
         if login.expires_at.is_some_and(|expires_at| now >= expires_at) {
             return Err(Denial::RecheckPutOff.into());

@@ -10,11 +10,13 @@ use super::caller::{authorise, check_address, identify, turn_away};
 use super::forward_auth;
 use super::head_checks::check_head;
 use super::https_redirect::redirect_to_https;
+use super::screening::{Screening, find_suspects};
 use crate::api::{Endpoint, Reply, described_resource, metadata_reply};
 use crate::auth::{Reason, Refusal};
 use crate::config::Protocol;
 use crate::proxy::client_timeouts::limit_connection;
-use crate::proxy::forwarding::observed_route::{AppReply, forward_observed};
+use crate::proxy::forwarding::app_reply::AppReply;
+use crate::proxy::forwarding::observed_route::forward_observed;
 use crate::proxy::forwarding::refresh_relay::relay_refresh;
 use crate::proxy::gateway::Gateway;
 use crate::proxy::request_body::{declared_length, read_small_body};
@@ -104,8 +106,13 @@ pub async fn admit(
     if let Some(reply) = route_answer(&entry.route, &request.uri) {
         return Ok(Admission::Reply(Box::new(reply)));
     }
+    let incoming = state.incoming(request);
+    let suspects = find_suspects(&incoming, &entry.route, state.caller.as_ref());
+    if !suspects.is_empty() {
+        state.screening = Some(Box::new(Box::pin(Screening::of(suspects, &incoming, &entry.route)).await?));
+    }
     if let Some(observe) = entry.route.observe {
-        return Ok(match Box::pin(forward_observed(session, state, observe)).await? {
+        return Ok(match Box::pin(forward_observed(session, state, &entry.route, observe)).await? {
             AppReply::Whole(reply) => Admission::Reply(Box::new(reply)),
             AppReply::Large(reply) => Admission::LargeReply(reply),
         });

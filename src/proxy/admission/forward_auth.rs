@@ -1,12 +1,13 @@
 //! `/auth/verify`: another proxy asks whether a request may pass, and gets the headers that the service should see.
 
-use http::header::{COOKIE, HOST, LOCATION};
+use http::header::{AUTHORIZATION, COOKIE, HOST, LOCATION};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use pingora_http::RequestHeader;
 
 use super::caller::{authorise, identify, turn_away};
 use super::original_request::original_request;
-use crate::api::{self, Carrier, Incoming, Reply, has_unchecked_token, point_to_metadata};
+use super::screening::{Screening, find_suspects};
+use crate::api::{self, Caller, Carrier, Incoming, Reply, has_unchecked_token, point_to_metadata};
 use crate::auth::{Purpose, Reason, Refusal};
 use crate::config::{AuthMode, Config, ForwardAuth, Route};
 use crate::proxy::request_state::{RequestState, Target};
@@ -80,7 +81,13 @@ async fn decide(request: &RequestHeader, state: &mut RequestState) -> Result<Rep
     let checked = caller.as_ref().and_then(|caller| caller.token.as_deref().or_else(|| Some(asked.header_token()?.0)));
     let has_other_token =
         entry.is_some_and(|entry| has_unchecked_token(&entry.route, asked.query, asked.headers, checked));
-    state.caller = caller;
+    let screening = match (proxy, entry) {
+        (Some(proxy), Some(entry)) if turned_away.is_none() && !has_other_token => {
+            Some(Box::new(screen(&asked, &entry.route, caller.as_ref(), proxy).await?))
+        }
+        _ => None,
+    };
+    (state.caller, state.screening) = (caller, screening);
     if let Some(reply) = turned_away {
         return Ok(reply);
     }
@@ -109,6 +116,28 @@ async fn decide(request: &RequestHeader, state: &mut RequestState) -> Result<Rep
         }
     }
     Ok(reply)
+}
+
+/// The proxy replaces the carriers and the cookies. Only Envoy can remove another header, and none edits the query.
+async fn screen(
+    asked: &Incoming<'_>,
+    route: &Route,
+    caller: Option<&Caller>,
+    proxy: ForwardAuth,
+) -> Result<Screening, Refusal> {
+    let mut screening = Screening::of(find_suspects(asked, route, caller), asked, route).await?;
+    // The gateway does not see the service's answer, which would be a 401 for want of the token.
+    if let Some(outage) = screening.outage.take() {
+        return Err(outage);
+    }
+    let token_header = asked.auth.config.tokens.header.as_deref().unwrap_or_default();
+    let is_removed = |name: &HeaderName| {
+        proxy == ForwardAuth::Envoy || name == AUTHORIZATION || name.as_str().eq_ignore_ascii_case(token_header)
+    };
+    if screening.query_pairs.is_empty() && screening.headers.iter().all(is_removed) {
+        return Ok(screening);
+    }
+    Err(Reason::SessionRevoked.because("the query string or a header contains a token of a session that has ended"))
 }
 
 /// Only a proxy that the operator has named is known to cope with a redirect or a page.

@@ -5,7 +5,7 @@ use http::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, LOCATION, SET_
 use http::request::Parts;
 use percent_encoding::percent_decode_str;
 
-use crate::api::cookie_pairs;
+use crate::api::{cookie_pairs, cookie_text};
 use crate::auth::{Message, Place, add_json};
 use crate::config::{Config, Route, TokenFields};
 use crate::proxy::request_body::BodyStart;
@@ -28,7 +28,15 @@ const DESCRIBING_HEADERS: [&str; 13] = [
 ];
 
 /// `with_cookies` is false where another site may have caused the request, and its cookies are not the user's will.
-pub fn read_request(request: &Parts, body: &BodyStart, with_cookies: bool, config: &Config, route: &Route) -> Message {
+/// `query` is what the app will get of the request's.
+pub fn read_request(
+    request: &Parts,
+    query: &str,
+    body: &BodyStart,
+    with_cookies: bool,
+    config: &Config,
+    route: &Route,
+) -> Message {
     let mut message = Message::new(&route.token_fields);
     for (name, value) in &request.headers {
         let is_carrier = name == AUTHORIZATION
@@ -46,7 +54,7 @@ pub fn read_request(request: &Parts, body: &BodyStart, with_cookies: bool, confi
     for segment in request.uri.path().split('/') {
         message.add(Place::Body, "", &percent_decode_str(segment).decode_utf8_lossy());
     }
-    add_form(&mut message, request.uri.query().unwrap_or_default().as_bytes());
+    add_form(&mut message, query.as_bytes());
     if body.is_whole {
         add_body(&mut message, &request.headers, &body.bytes);
     } else {
@@ -125,16 +133,4 @@ fn add_cookie(message: &mut Message, pair: &[u8]) {
     if let Some((name, value)) = String::from_utf8_lossy(pair).split_once('=') {
         message.add(Place::Cookie, name.trim(), &cookie_text(value));
     }
-}
-
-/// A cookie's value as frameworks read it: without quotes, and with percent and octal escapes decoded.
-pub fn cookie_text(value: &str) -> String {
-    let mut parts = value.trim().trim_matches('"').split('\\');
-    let mut text = parts.next().unwrap_or_default().to_owned();
-    for part in parts {
-        let octal = part.split_at_checked(3).and_then(|(code, rest)| Some((u8::from_str_radix(code, 8).ok()?, rest)));
-        text.extend(octal.map(|(byte, _)| char::from(byte)));
-        text.push_str(octal.map_or(part, |(_, rest)| rest));
-    }
-    percent_decode_str(&text).decode_utf8_lossy().into_owned()
 }

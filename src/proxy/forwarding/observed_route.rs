@@ -1,214 +1,169 @@
 //! A route with `observe`: the app's reply is read, and sessions follow it, before the client gets it.
 
-use http::header::CACHE_CONTROL;
-use http::{HeaderValue, Method, StatusCode};
-use pingora_core::{Error, ErrorType};
+use std::sync::Arc;
+
+use http::Method;
+use pingora_http::RequestHeader;
 use pingora_proxy::Session;
-use tokio::sync::oneshot;
 
-use super::buffered_call::{BufferedCall, is_read_timeout, to_reply};
-use super::observed_message::{read_reply, read_request};
-use super::shared_call::share_call;
+use super::app_call::{ask, ask_shared};
+use super::app_reply::AppReply;
+use super::buffered_call::BufferedCall;
+use super::observed_checks::check_request;
+use super::observed_message::read_request;
 use super::sharing_key::RefreshRequest;
-use crate::api::{self, Reply};
-use crate::auth::{GrantType, Message, Observed, Reason, Refusal};
-use crate::config::ClaimRules;
-use crate::config::{Observe, Route};
-use crate::issuer::BodyVerdict;
-use crate::proxy::request_body::{BodyStart, broken_body, read_body_start, read_chunk};
+use crate::api;
+use crate::auth::{AppEvent, Auth, Followed, GrantType, Observed, Reason, Refusal};
+use crate::config::{Observe, Renew, Route};
+use crate::proxy::request_body::{BodyStart, read_body_start};
 use crate::proxy::request_state::RequestState;
-use crate::token::Claims;
-use crate::upstream::{BufferedReply, describe_error, is_overload};
-
-/// The app's reply.
-pub enum AppReply {
-    Whole(Reply),
-    /// Over `limits.reply_size`, so it goes to the client as it arrives.
-    Large(Box<BufferedReply>),
-}
 
 pub async fn forward_observed(
     session: &mut Session,
     state: &mut RequestState,
+    route: &Route,
     configured: Observe,
 ) -> Result<AppReply, Refusal> {
-    let active = state.active.clone();
-    let auth = &active.auth;
+    let auth = state.active.auth.clone();
     let body = read_body_start(session, &auth.config.limits).await?;
     // The session is borrowed for its body while the call runs.
     let head = session.req_header().clone();
-    let incoming = state.incoming(&head);
-    let route = &state.entry().ok_or_else(|| Reason::NoRoute.because("no route matches the request"))?.route;
-
-    let with_cookies = configured != Observe::Logout || incoming.check_same_site().is_ok();
-    let request = read_request(&head, &body, with_cookies, &auth.config, route);
-    let is_refresh_grant = request.grant == Some(GrantType::RefreshToken);
-    // An OAuth token endpoint serves logins and refreshes at one path.
-    let kind = if configured == Observe::Login && is_refresh_grant { Observe::Refresh } else { configured };
-    let is_page = head.method.is_safe() && kind != Observe::Refresh;
-    let caller = state.caller.as_ref().map(|caller| &caller.identity.token);
-    let observed = Observed {
-        route,
-        kind,
-        request: &request,
-        caller,
-        client: incoming.client(),
-        request_id: state.request_id(),
-        is_page,
-    };
-    let call = BufferedCall::new(&head, &body, state)?;
-
-    let mut keeps_successor = false;
-    let reply = match kind {
-        Observe::Login => {
-            let mut reply = ask(&call, &body, session, state).await?;
-            if let Some(message) = reply.success(route, true)
-                && auth.observe_login(&observed, &message).await?
-            {
-                reply.forbid_caching();
-            }
-            reply
-        }
-        Observe::Refresh => {
-            let sent = auth.find_sent_refresh(&observed).await?;
-            let refresh = async {
-                auth.check_refresh(&observed, &sent).await?;
-                let reply = match body.is_whole {
-                    true => {
-                        let refresh = RefreshRequest {
-                            head: call.head(),
-                            body: &body.bytes,
-                            message: &request,
-                            known_tokens: sent.known.clone(),
-                            has_certain_token: sent.owners.iter().any(|owner| owner.is_certain),
-                        };
-                        let key = refresh.sharing_key(&head, state);
-                        ask_shared(call, key, state).await?
-                    }
-                    false => ask(&call, &body, session, state).await?,
-                };
-                if let Some(message) = reply.success(route, true) {
-                    auth.observe_refresh(&observed, &sent, &message).await?;
-                }
-                Ok(reply)
+    let mut exchange = ObservedExchange { auth: &auth, route, head, body, session, state, keeps_successor: false };
+    let reply = match configured {
+        Observe::Login | Observe::Refresh => {
+            let call = exchange.describe(configured, true);
+            let is_oauth = call.request.grant == Some(GrantType::RefreshToken);
+            let reply = match call.kind {
+                Observe::Refresh => exchange.refresh(call).await,
+                _ => exchange.log_in(call).await,
             };
-            match refresh.await {
+            match reply {
                 // An OAuth client knows a dead refresh token only as `invalid_grant` (RFC 6749 section 5.2).
-                Err(refusal) if is_refresh_grant => {
-                    AppReply::Whole(api::grant_refusal(&refusal, "invalid_grant", state.request_id()))
+                Err(refusal) if is_oauth => {
+                    AppReply::Whole(api::grant_refusal(&refusal, "invalid_grant", exchange.state.request_id()))
                 }
-                outcome => outcome?,
+                reply => reply?,
             }
         }
-        Observe::Logout => {
-            let ended = if head.method == Method::OPTIONS { Ok(()) } else { auth.observe_logout(&observed).await };
-            // The app is told even if the store has failed. The client is then told to try again.
-            let reply = ask(&call, &body, session, state).await;
-            let reply = ended.and(reply)?;
-            // The app may trust a site that the gateway does not know, and has then ended its own session.
-            if !with_cookies && !is_page && reply.success(route, false).is_some() {
-                let request = read_request(&head, &body, true, &auth.config, route);
-                auth.observe_logout(&Observed { request: &request, ..observed }).await?;
-            }
-            reply
-        }
-        Observe::LogoutOthers | Observe::LogoutAll => {
-            let mut reply = ask(&call, &body, session, state).await?;
-            keeps_successor = true;
-            if let Some(message) = reply.success(route, false).filter(|_| !is_page) {
-                let has_token = auth.observe_wide_logout(&observed, &message).await?;
-                keeps_successor = kind == Observe::LogoutOthers && !has_token;
-                reply.forbid_caching();
-            }
-            reply
-        }
+        Observe::Logout => exchange.log_out().await?,
+        Observe::LogoutOthers | Observe::LogoutAll => exchange.log_out_widely(configured).await?,
     };
     // The app's own word on the client's token must be the only one in its reply.
-    if let Some(caller) = state.caller.as_mut().filter(|_| !keeps_successor) {
+    if !exchange.keeps_successor
+        && let Some(caller) = &mut state.caller
+    {
         caller.identity.drop_successor();
     }
     Ok(reply)
 }
 
-impl AppReply {
-    /// The reply's content, if it reports success. A login may do that with a redirect. A form that changes a password
-    /// redirects on failure too.
-    fn success(&self, route: &Route, may_redirect: bool) -> Option<Message> {
-        let is_success = |status: StatusCode| status.is_success() || (may_redirect && status.is_redirection());
-        let (headers, body) = match self {
-            Self::Whole(reply) if is_success(reply.status()) => (reply.headers(), Some(&**reply.body())),
-            Self::Large(reply) if is_success(reply.head.status) => (&reply.head.headers, None),
-            _ => return None,
-        };
-        let message = read_reply(headers, body, &route.token_fields);
-        let is_expected = |body: &[u8]| {
-            Claims::parse(body, u8::MAX)
-                .is_ok_and(|body| BodyVerdict::of(&body, &route.expect, &ClaimRules::new()) == BodyVerdict::Yes)
-        };
-        // A reply that cannot be read counts as a success: that opens nothing, and ends what a success would end.
-        (message.fault.is_some() || route.expect.is_empty() || body.is_some_and(is_expected)).then_some(message)
+struct ObservedExchange<'a> {
+    auth: &'a Arc<Auth>,
+    route: &'a Route,
+    head: RequestHeader,
+    body: BodyStart,
+    session: &'a mut Session,
+    state: &'a mut RequestState,
+    /// Whether the reply may carry a successor of the caller's token.
+    keeps_successor: bool,
+}
+
+impl ObservedExchange<'_> {
+    async fn log_in(&mut self, call: Observed) -> Result<AppReply, Refusal> {
+        let sent = check_request(&call, &self.head, self.state).await?;
+        let mut reply = self.ask().await?;
+        if let Some(message) = reply.success(self.route, true)
+            && self.auth.follow_app(AppEvent::Login { call, sent, reply: message }).await? != Followed::WithNoToken
+        {
+            reply.forbid_caching();
+        }
+        Ok(reply)
     }
 
-    fn forbid_caching(&mut self) {
-        let no_store = HeaderValue::from_static("no-store");
-        match self {
-            Self::Whole(reply) => drop(reply.headers_mut().insert(CACHE_CONTROL, no_store)),
-            Self::Large(reply) => drop(reply.head.insert_header(CACHE_CONTROL, no_store)),
+    async fn refresh(&mut self, call: Observed) -> Result<AppReply, Refusal> {
+        let sent = check_request(&call, &self.head, self.state).await?;
+        let reply = if self.body.is_whole {
+            let upstream = BufferedCall::new(&self.head, &self.body, self.state)?;
+            let live = || sent.issued().filter(|known| known.ending.is_none());
+            let request = RefreshRequest {
+                head: upstream.head(),
+                body: &self.body.bytes,
+                message: &call.request,
+                known_tokens: live().map(|known| known.value.text.as_str()).collect(),
+                has_certain_token: live().any(|known| known.owner.is_certain),
+            };
+            let key = request.sharing_key(&self.head, self.state);
+            ask_shared(upstream, key, sent.has_likely().then(|| call.request.clone()), self.state).await?
+        } else {
+            self.ask().await?
+        };
+        if let Some(message) = reply.success(self.route, true) {
+            self.auth.follow_app(AppEvent::Refresh { call, sent, reply: message }).await?;
+        } else if reply.is_refusal(self.route) && self.auth.config.trusts().any(|trust| trust.renew != Renew::Never) {
+            self.auth.follow_app(AppEvent::RefusedRefresh { call, sent }).await?;
+        }
+        Ok(reply)
+    }
+
+    async fn log_out(&mut self) -> Result<AppReply, Refusal> {
+        if self.head.method == Method::OPTIONS {
+            return self.ask().await;
+        }
+        let is_same_site = self.state.incoming(&self.head).check_same_site().is_ok();
+        let ended = self.end_sessions(is_same_site).await;
+        // The app is told even if the store has failed. The client is then told to try again.
+        let reply = self.ask().await;
+        let reply = ended.and(reply)?;
+        // The app may trust a site that the gateway does not know, and has then ended its own session.
+        if !is_same_site && !self.head.method.is_safe() && reply.success(self.route, false).is_some() {
+            self.end_sessions(true).await?;
+        }
+        Ok(reply)
+    }
+
+    async fn end_sessions(&self, with_cookies: bool) -> Result<(), Refusal> {
+        match self.auth.follow_app(AppEvent::Logout { call: self.describe(Observe::Logout, with_cookies) }).await? {
+            Followed::Later => Err(Reason::StoreUnavailable.because("the session store is unavailable; try again")),
+            Followed::WithToken | Followed::WithNoToken => Ok(()),
         }
     }
-}
 
-async fn ask(
-    call: &BufferedCall,
-    body: &BodyStart,
-    session: &mut Session,
-    state: &RequestState,
-) -> Result<AppReply, Refusal> {
-    let failed = |error: Box<Error>| upstream_refusal(&error, call, state.request_id());
-    let reply = if body.is_whole {
-        call.run().await
-    } else {
-        let mut upstream = call.start().await.map_err(failed)?;
-        let patience = state.active.auth.config.limits.client_idle.duration();
-        let mut received = body.bytes.len();
-        loop {
-            // Pingora's own read timeout does nothing on HTTP/2.
-            let read = tokio::time::timeout(patience, read_chunk(session)).await;
-            let read = read.unwrap_or_else(|_| Err(Error::new_down(ErrorType::ReadTimedout)));
-            let Some(chunk) = read.map_err(|error| broken_body(&error))? else { break };
-            received += chunk.len();
-            state.check_upload(received)?;
-            // The app may have answered already, and stopped reading.
-            if call.bounded(upstream.send_body(chunk)).await.is_err() {
-                break;
-            }
+    async fn log_out_widely(&mut self, kind: Observe) -> Result<AppReply, Refusal> {
+        let call = self.describe(kind, true);
+        check_request(&call, &self.head, self.state).await?;
+        let mut reply = self.ask().await?;
+        self.keeps_successor = true;
+        if let Some(message) = reply.success(self.route, false).filter(|_| !call.is_page) {
+            let followed = self.auth.follow_app(AppEvent::WideLogout { call, reply: message }).await?;
+            self.keeps_successor = kind == Observe::LogoutOthers && followed == Followed::WithNoToken;
+            reply.forbid_caching();
         }
-        call.finish(upstream).await
-    };
-    let reply = reply.map_err(failed)?;
-    Ok(if reply.rest.is_some() { AppReply::Large(Box::new(reply)) } else { AppReply::Whole(to_reply(reply)) })
-}
+        Ok(reply)
+    }
 
-/// A reply that is too large to be shared goes to the request that made the call, and the others are told to try again.
-async fn ask_shared(call: BufferedCall, key: Option<Vec<u8>>, state: &RequestState) -> Result<AppReply, Refusal> {
-    let (large_sender, mut large_receiver) = oneshot::channel();
-    let request_id = state.request_id().to_owned();
-    let ask = async move {
-        let refusal = match call.run().await {
-            Ok(reply) if reply.rest.is_none() => return to_reply(reply),
-            Ok(large) => {
-                let _ = large_sender.send(large);
-                Reason::RelayBusy.because("the app's reply is over limits.reply_size and cannot be shared; try again")
-            }
-            Err(error) => upstream_refusal(&error, &call, &request_id),
-        };
-        api::refusal(&refusal, &request_id)
-    };
-    let shared = share_call(key, state, ask, |_| false).await?;
-    Ok(large_receiver.try_recv().map_or(AppReply::Whole(shared), |large| AppReply::Large(Box::new(large))))
-}
+    async fn ask(&mut self) -> Result<AppReply, Refusal> {
+        ask(&BufferedCall::new(&self.head, &self.body, self.state)?, &self.body, self.session, self.state).await
+    }
 
-fn upstream_refusal(error: &Error, call: &BufferedCall, request_id: &str) -> Refusal {
-    tracing::warn!(upstream = call.upstream(), request_id, cause = describe_error(error), "the upstream failed");
-    if is_overload(error) { Refusal::upstream_busy() } else { Refusal::upstream_failed(is_read_timeout(error)) }
+    fn describe(&self, configured: Observe, with_cookies: bool) -> Observed {
+        let query = self.head.uri.query().unwrap_or_default();
+        let screened = self.state.screening.as_ref().and_then(|screening| screening.query_without_tokens(query));
+        let query = screened.as_deref().unwrap_or(query);
+        let request = read_request(&self.head, query, &self.body, with_cookies, &self.auth.config, self.route);
+        // An OAuth token endpoint serves logins and refreshes at one path.
+        let is_grant = configured == Observe::Login && request.grant == Some(GrantType::RefreshToken);
+        let kind = if is_grant { Observe::Refresh } else { configured };
+        let client = self.state.incoming(&self.head).client();
+        Observed {
+            route: self.route.name.clone(),
+            kind,
+            request,
+            device: client.device,
+            device_type: client.device_type.map(str::to_owned),
+            user_agent: client.user_agent.map(str::to_owned),
+            caller: self.state.caller.as_ref().map(|caller| caller.identity.token.clone()),
+            request_id: self.state.request_id().to_owned(),
+            is_page: self.head.method.is_safe() && kind != Observe::Refresh,
+        }
+    }
 }

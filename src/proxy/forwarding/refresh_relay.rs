@@ -17,11 +17,12 @@ pub async fn relay_refresh(session: &mut Session, state: &RequestState, route: &
     let bytes = read_small_body(session, &state.active.auth.config.limits).await?;
     let body = BodyStart { bytes, is_whole: true };
     let call = BufferedCall::new(session.req_header(), &body, state)?;
-    let message = &read_request(session.req_header(), &body, true, &state.active.auth.config, route);
+    let query = call.head().uri.query().unwrap_or_default();
+    let message = read_request(session.req_header(), query, &body, true, &state.active.auth.config, route);
     let refresh = RefreshRequest {
         head: call.head(),
         body: &body.bytes,
-        message,
+        message: &message,
         known_tokens: Vec::new(),
         has_certain_token: false,
     };
@@ -40,5 +41,5 @@ pub async fn relay_refresh(session: &mut Session, state: &RequestState, route: &
             }
         }
     };
-    share_call(key, state, ask, |_| false).await
+    share_call(key, Some(message), state, ask).await
 }

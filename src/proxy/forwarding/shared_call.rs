@@ -4,27 +4,31 @@ use bytes::Bytes;
 use http::header::CACHE_CONTROL;
 use http::{HeaderName, HeaderValue, StatusCode};
 
+use super::observed_message::read_reply;
 use crate::api::Reply;
-use crate::auth::{Reason, Refusal};
+use crate::auth::{Message, Reason, Refusal};
 use crate::issuer::{SharedAnswer, SharingError};
 use crate::proxy::request_state::RequestState;
 use crate::token::{base64url, from_base64url};
 
 /// With no `key` the call is not shared. `call` must give a reply for a failure too: the provider may have spent the
-/// token, so those who wait must not call again. A reply for which `is_repeatable` holds is not kept for later
-/// requests, since they lose nothing by a call of their own.
+/// token, so those who wait must not call again. A reply that leaves the refresh token of `request` unspent is not kept
+/// for later requests: they lose nothing by a call of their own, and the app may refuse them by then.
 pub async fn share_call(
     key: Option<Vec<u8>>,
+    request: Option<Message>,
     state: &RequestState,
     call: impl Future<Output = Reply> + Send + 'static,
-    is_repeatable: impl FnOnce(&Reply) -> bool + Send + 'static,
 ) -> Result<Reply, Refusal> {
     let grace = state.entry().map_or(0, |entry| entry.route.relay_grace().ms());
     let mut reply = match key {
         Some(key) => {
             let call = Box::pin(async move {
                 let reply = call.await;
-                let is_kept = reply.status().is_success() && !is_repeatable(&reply);
+                let is_unspent = request.is_some_and(|request| {
+                    read_reply(reply.headers(), Some(reply.body()), &request.names).leaves_unspent(&request)
+                });
+                let is_kept = reply.status().is_success() && !is_unspent;
                 (to_answer(&reply), is_kept.then_some(grace))
             });
             let answer = state.active.auth.node.shared_refreshes.share(key, call).await;

@@ -18,7 +18,7 @@ use crate::token::Proof;
 const KEY_VERSION: &[u8] = b"the whole request";
 
 /// They frame or trace a request, and cannot hold a credential.
-const IGNORED_HEADERS: [&str; 13] = [
+const IGNORED_HEADERS: [&str; 23] = [
     "content-length",
     "content-type",
     "priority",
@@ -32,6 +32,17 @@ const IGNORED_HEADERS: [&str; 13] = [
     "sentry-trace",
     "x-amzn-trace-id",
     "x-cloud-trace-context",
+    "x-amz-cf-id",
+    "x-azure-ref",
+    "x-request-start",
+    "request-id",
+    "newrelic",
+    "uber-trace-id",
+    "elastic-apm-traceparent",
+    "sw8",
+    // The key has the client's address in their place: the path through the load balancers may differ.
+    "x-forwarded-for",
+    "x-forwarded-port",
 ];
 /// Client hints, and two more families of trace context.
 const IGNORED_PREFIXES: [&str; 3] = ["sec-ch-", "x-b3-", "x-datadog-"];
@@ -72,10 +83,12 @@ impl RefreshRequest<'_> {
             Some(sent) => proven_key(&sent, original, state)?,
             None => String::new(),
         };
-        let is_certain = self.has_certain_token || self.is_oauth_refresh();
+        let is_observed = state.entry()?.route.observe.is_some();
+        // A relay sees no logins, and has only the grant to go by.
+        let may_be_issued = !is_observed || !self.known_tokens.is_empty();
+        let is_certain = self.has_certain_token || (self.is_oauth_refresh() && may_be_issued);
         // Each tab may send the access token that it happens to hold. At a provider, this header is the client's own.
-        let ignores_access_token =
-            is_certain && state.entry()?.route.observe.is_some() && incoming.header_token().is_some();
+        let ignores_access_token = is_certain && is_observed && incoming.header_token().is_some();
         let token_header = state.active.auth.config.tokens.header.as_deref().unwrap_or_default();
         let is_ignored = |name: &HeaderName, value: &HeaderValue| {
             let is_carrier = (name == AUTHORIZATION && is_same_token(value, incoming.header_token()))
@@ -96,6 +109,7 @@ impl RefreshRequest<'_> {
         key.add(self.head.method.as_str());
         key.add(self.head.uri.to_string());
         key.add(dpop_key);
+        key.add(state.source.client.to_string());
         key.add(self.body_in_order());
         // Whatever may be a refresh token counts, even in a cookie or a carrier that does not.
         let suspects =

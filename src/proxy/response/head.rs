@@ -12,6 +12,7 @@ use pingora_proxy::Session;
 use super::cors;
 use super::grpc::as_grpc;
 use super::own_reply::{split_reply, write_reply};
+use super::reissue::{follow_reissues, reissue_candidate};
 use super::vouching::{Headers, vouched};
 use crate::api::{Carrier, Reply, token_headers};
 use crate::auth::{Reason, Refusal};
@@ -46,6 +47,12 @@ pub async fn finish_upstream_head(
     } else {
         watchdog::note_progress();
     }
+    // The token was kept from the app during an outage, and its no must not pass for a logout.
+    if let Some(outage) = state.screening.as_ref().and_then(|screening| screening.outage.as_ref())
+        && matches!(header.status.as_u16(), 401 | 403)
+    {
+        return Err(outage.clone());
+    }
     let mut issued = None;
     if state.entry().is_some_and(|entry| entry.login.is_some() || entry.route.grants_step_up) {
         issued = Box::pin(vouched(session.req_header(), header, state)).await?;
@@ -63,6 +70,9 @@ pub async fn finish_upstream_head(
     }
     if !is_final {
         return Ok(());
+    }
+    if let Some(caller) = reissue_candidate(&header.headers, state) {
+        Box::pin(follow_reissues(&header.headers, caller, state)).await;
     }
     // A browser that has offered subprotocols closes the socket unless the answer picks one.
     if is_upgrade

@@ -15,6 +15,7 @@ use crate::config::{AuthMode, HeaderEdits};
 use crate::proxy::request_source::host_of;
 use crate::proxy::request_state::RequestState;
 use crate::route::{RouteEntry, split_prefix, upstream_path};
+use crate::token::RefreshToken;
 
 /// What changes between the client's head and the upstream's.
 pub struct Rewrite<'a> {
@@ -97,13 +98,16 @@ impl<'a> Rewrite<'a> {
             }
             None => HeaderEdit::Keep,
         };
+        let screening = state.screening.as_deref();
+        let is_taken_out = screening.is_some_and(|screening| screening.headers.contains(&AUTHORIZATION));
+        let authorization = if is_taken_out { HeaderEdit::Remove } else { authorization };
         let token_header = if is_checked { state.active.auth.config.tokens.header.as_deref() } else { None };
         let checked_token = || state.caller.as_ref().map(|caller| upstream_token(caller, original));
-        let query = entry
-            .route
-            .token_query
-            .as_ref()
-            .and_then(|name| query_with_token(original.uri.query()?, name, checked_token()));
+        let screened_query = screening.and_then(|screening| screening.query_without_tokens(original.uri.query()?));
+        let with_checked_token = |name: &String| {
+            query_with_token(screened_query.as_deref().or(original.uri.query())?, name, checked_token())
+        };
+        let query = entry.route.token_query.as_ref().and_then(with_checked_token).or(screened_query);
         let subprotocols = match &entry.route.token_subprotocol {
             Some(marker) => match subprotocols_with_token(&original.headers, marker, checked_token()) {
                 offered if offered.is_empty() => HeaderEdit::Remove,
@@ -139,6 +143,7 @@ impl<'a> Rewrite<'a> {
             _ if configured.any(|edited| reads_alike(name.as_str(), edited)) => true,
             AUTHORIZATION => !matches!(self.authorization, HeaderEdit::Keep),
             COOKIE => !matches!(self.cookie, HeaderEdit::Keep),
+            _ if self.state.screening.as_ref().is_some_and(|screening| screening.headers.contains(name)) => true,
             SEC_WEBSOCKET_PROTOCOL => !matches!(self.subprotocols, HeaderEdit::Keep),
             HOST => self.target.is_some(),
             _ => {
@@ -190,14 +195,25 @@ impl<'a> Rewrite<'a> {
     /// One field, as HTTP/1 servers expect (RFC 9113 section 8.2.3), and of our cookies only the one that was checked.
     fn cookie_edit(&self) -> HeaderEdit<'a> {
         let headers = &self.original.headers;
-        let cookies = self.state.active.auth.config.cookies.as_ref();
+        let (config, screening) = (&self.state.active.auth.config, self.state.screening.as_deref());
+        let cookies = config.cookies.as_ref();
         let fields = headers.get_all(COOKIE).iter().count();
-        if fields == 0 || (fields == 1 && cookies.is_none()) {
+        if fields == 0
+            || (fields == 1 && cookies.is_none() && screening.is_none_or(|screening| screening.cookies.is_empty()))
+        {
             return HeaderEdit::Keep;
         }
         let is_ours = |pair: &[u8]| {
-            let name = pair.split(|byte| *byte == b'=').next().unwrap_or_default().trim_ascii();
-            cookies.is_some_and(|cookies| cookies.is_own_name(name))
+            let (name, value) = pair.split_at(memchr::memchr(b'=', pair).unwrap_or(pair.len()));
+            let Some(cookies) = cookies.filter(|cookies| cookies.is_own_name(name.trim_ascii())) else { return false };
+            // Where `cookies.name` is the app's own cookie, the app may also have one under our refresh cookie's name.
+            let is_apps_refresh = name.trim_ascii() == cookies.refresh_name.as_bytes()
+                && config.has_foreign_tokens()
+                && !RefreshToken::looks_like(String::from_utf8_lossy(value).trim_start_matches(['=', '"']));
+            !is_apps_refresh && screening.is_none_or(|screening| screening.app_cookies.iter().all(|app| app != pair))
+        };
+        let is_left_out = |pair: &[u8]| {
+            is_ours(pair) || screening.is_some_and(|screening| screening.cookies.iter().any(|ended| ended == pair))
         };
         let checked = match (cookies, &self.state.caller) {
             (Some(cookies), Some(caller)) if caller.carrier == Carrier::Cookie => {
@@ -205,7 +221,8 @@ impl<'a> Rewrite<'a> {
             }
             _ => None,
         };
-        let pairs: Vec<&[u8]> = cookie_pairs(headers).filter(|pair| !is_ours(pair)).chain(checked.as_deref()).collect();
+        let pairs: Vec<&[u8]> =
+            cookie_pairs(headers).filter(|pair| !is_left_out(pair)).chain(checked.as_deref()).collect();
         if pairs.is_empty() { HeaderEdit::Remove } else { HeaderEdit::Replace(Cow::Owned(pairs.join(&b"; "[..]))) }
     }
 }

@@ -49,6 +49,10 @@ async fn a_difference_anywhere_in_the_request_keeps_two_refreshes_apart() {
         assert!(!are_shared(with_query(), with_query()).await);
         assert!(!are_shared(common(path).body("a+b"), common(path).body("a%20b")).await);
         assert!(!are_shared(gateway.post(path), gateway.post(path)).await, "callers with no credential");
+        let guest = || {
+            gateway.post(path).json(json!({ "refresh_token": "null" })).header("cookie", "consent=necessary,analytics")
+        };
+        assert!(!are_shared(guest(), guest()).await, "guests");
     }
 }
 
@@ -82,8 +86,11 @@ async fn cookies_are_left_out_only_for_a_refresh_token_that_is_known_for_certain
     assert!(!is_shared("/refresh", issued_at("/login").await, "sid").await, "a token that was found by looking");
     assert!(!is_shared("/relay", json!({ "refresh_token": random_token() }), "sid").await);
     for path in ["/relay", "/refresh"] {
-        assert!(!is_shared(path, grant("stored-in-an-httponly-cookie"), "sid").await);
+        for placeholder in ["stored-in-an-httponly-cookie", "00000000-0000-0000-0000-000000000000", &"x".repeat(20)] {
+            assert!(!is_shared(path, grant(placeholder), "sid").await);
+        }
     }
+    assert!(!is_shared("/refresh", grant(&random_token()), "sid").await, "a token that the gateway did not see issued");
 
     let for_everyone = SigningKey::new("the app's settings").token("settings", json!({}));
     let login = Stub::json(json!({ "access_token": foreign("ann", json!({})) }));
@@ -111,4 +118,14 @@ async fn what_is_no_secret_lets_no_stranger_log_a_user_out() {
         gateway.post("/logout").json(json!({ name: value })).await.ok();
         gateway.api(&token).await.ok();
     }
+}
+
+#[tokio::test]
+async fn the_clients_address_counts_and_its_way_through_the_load_balancers_does_not() {
+    let (site, gateway) = rotating_app().await;
+    site.reload(&gateway, &merge(&[ROUTES, "server.trusted_proxies = ['127.0.0.1/32', '10.0.0.0/8']"])).await;
+    let token = random_token();
+    let from = |chain: &str| gateway.post("/relay").header("x-refresh-token", &token).header("x-forwarded-for", chain);
+    assert!(are_shared(from("203.0.113.1, 10.0.0.1"), from("203.0.113.1, 10.0.0.2")).await);
+    assert!(!are_shared(from("203.0.113.1, 10.0.0.1"), from("203.0.113.2, 10.0.0.1")).await);
 }

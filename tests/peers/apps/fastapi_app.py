@@ -1,6 +1,7 @@
 """A FastAPI app with PyJWT and the OAuth2 password form. Its refresh tokens are random strings that it stores.
 
 It reads JWT_SECRET, TOKEN_SECONDS and PORT from the environment. /refusals lists the bearer tokens that it refused.
+With NO_REFRESH set, its tokens simply expire.
 """
 
 import hashlib
@@ -19,12 +20,14 @@ from pydantic import BaseModel
 SECRET_KEY = os.environ["JWT_SECRET"]
 ALGORITHM = "HS256"
 TOKEN_LIFETIME = timedelta(seconds=int(os.environ["TOKEN_SECONDS"]))
+HAS_REFRESH = "NO_REFRESH" not in os.environ
 
 
 class User(BaseModel):
     username: str
     role: str
     disabled: bool = False
+    password_changed_at: float | None = None
 
 
 class StoredUser(User):
@@ -38,11 +41,12 @@ class NewUser(User):
 class UserUpdate(BaseModel):
     role: str | None = None
     disabled: bool | None = None
+    password: str | None = None
 
 
 class Token(BaseModel):
     access_token: str
-    refresh_token: str
+    refresh_token: str | None = None
     token_type: str = "bearer"
 
 
@@ -66,6 +70,10 @@ async def record_refusals(request: Request, call_next):
         token = request.headers["Authorization"].removeprefix("Bearer ")
         refusals.append({"token": token, "path": request.url.path, "status": response.status_code, "at": time.time()})
     return response
+
+
+def set_password(user: StoredUser, password: str) -> None:
+    user.hashed_password, user.password_changed_at = hash_password(password), time.time()
 
 
 def unauthorized(detail: str) -> HTTPException:
@@ -104,11 +112,13 @@ async def require_staff(user: ActiveUser) -> None:
         raise HTTPException(403, "For staff only")
 
 
-@app.post("/token")
+@app.post("/token", response_model_exclude_none=True)
 async def log_in(form: Annotated[OAuth2PasswordRequestForm, Depends()]) -> Token:
     user = users.get(form.username)
     if user is None or user.disabled or user.hashed_password != hash_password(form.password):
         raise unauthorized("Wrong username or password")
+    if not HAS_REFRESH:
+        return Token(access_token=create_access_token(user))
     refresh_token = secrets.token_urlsafe()
     refresh_tokens[refresh_token] = user.username
     return Token(access_token=create_access_token(user), refresh_token=refresh_token)
@@ -123,7 +133,7 @@ async def refresh(refresh_token: Annotated[str, Body(embed=True)]) -> Token:
 
 
 @app.post("/logout", status_code=204)
-async def log_out(refresh_token: Annotated[str, Body(embed=True)]) -> None:
+async def log_out(refresh_token: Annotated[str | None, Body(embed=True)] = None) -> None:
     refresh_tokens.pop(refresh_token, None)
 
 
@@ -138,7 +148,7 @@ async def change_password(
 ) -> None:
     if user.hashed_password != hash_password(old_password):
         raise HTTPException(400, "Wrong password")
-    user.hashed_password = hash_password(new_password)
+    set_password(user, new_password)
 
 
 @app.get("/reports")
@@ -158,7 +168,9 @@ async def create_user(new: NewUser) -> dict:
 async def update_user(username: str, update: UserUpdate) -> User:
     if username not in users:
         raise HTTPException(404, "No such user")
-    users[username] = users[username].model_copy(update=update.model_dump(exclude_none=True))
+    users[username] = users[username].model_copy(update=update.model_dump(exclude_none=True, exclude={"password"}))
+    if update.password:
+        set_password(users[username], update.password)
     return users[username]
 
 

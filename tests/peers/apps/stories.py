@@ -409,21 +409,25 @@ def disabled(story, comes_back):
     story.expect("refresh", client.refresh(), gateway=REVOKED, direct=lambda seen: seen in ("app 401", "app 403"))
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+def command_line(description):
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("app", choices=APPS)
     parser.add_argument("app_origin")
     parser.add_argument(
         "--ttl", type=int, required=True, help="the seconds that the app's and the gateway's tokens live"
     )
     parser.add_argument("--gateway", help="the origin of a gateway in front of the app")
-    options = parser.parse_args()
+    return parser.parse_args()
 
-    plots = {plot.__name__: plot for plot in [three_lifetimes, pause, five_tabs, second_phone]}
-    for plot in [logout, password_change, lost_role, disabled] + [password_reset] * APPS[options.app].checks_iat:
-        plots[plot.__name__] = partial(plot, comes_back=False)
-        plots[f"{plot.__name__}_while_away"] = partial(plot, comes_back=True)
-    stories = {name: Story(options) for name in plots}
+
+def present_and_away(*plots):
+    """Each plot twice: the user goes on working, or comes back with an expired token."""
+    present = {plot.__name__: partial(plot, comes_back=False) for plot in plots}
+    return present | {f"{plot.__name__}_while_away": partial(plot, comes_back=True) for plot in plots}
+
+
+def play_all(options, plots, story_class=Story):
+    stories = {name: story_class(options) for name in plots}
     with ThreadPoolExecutor(len(plots)) as pool:
         list(pool.map(Story.play, stories.values(), plots.values()))
 
@@ -435,6 +439,13 @@ def main():
         json.dumps({"stories": {name: story.observed for name, story in stories.items()}, "faults": faults}, indent=2)
     )
     return 1 if faults else 0
+
+
+def main():
+    options = command_line(__doc__)
+    plots = {plot.__name__: plot for plot in [three_lifetimes, pause, five_tabs, second_phone]}
+    endings = [logout, password_change, lost_role, disabled] + [password_reset] * APPS[options.app].checks_iat
+    return play_all(options, plots | present_and_away(*endings))
 
 
 if __name__ == "__main__":
