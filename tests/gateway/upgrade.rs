@@ -1,4 +1,4 @@
-//! A node of the last release and one of today share a Redis under traffic. `make upgrade-test` builds the former.
+//! A released node and one of today share a Redis. `make upgrade-test` builds the former, for each stored format.
 
 use std::time::{Duration, Instant};
 
@@ -119,4 +119,22 @@ async fn released_and_new_nodes_log_nobody_out_and_revive_no_token() {
             async || claims_of(&new.renew(&foreign("ann", json!({}))).await.tokens().access).get("aud").is_some();
         eventually("the successor's shape", async || has_aud().await == (signing == own_key)).await;
     }
+}
+
+#[tokio::test]
+#[ignore = "`make upgrade-test` builds the released binary and runs this"]
+async fn a_new_node_serves_no_reply_that_a_released_one_has_stored() {
+    let (site, released) = (Site::on(Store::Redis).await, std::env::var("RELEASED_BINARY").unwrap());
+    let config = "routes = [{ path = '/', upstream = 'app', auth = 'none', refresh_relay = true }]";
+    site.app.answer("/", |_| Stub::json(json!({ "access_token": random_token(), "refresh_token": random_token() })));
+    let old = site.start_with(command(&released, &[]), config).await;
+    let new = site.start(config).await;
+    let token = random_token();
+    let refresh = async |node: &Gateway| {
+        let call = node.post("/").form(&[("grant_type", "refresh_token"), ("refresh_token", &token)]);
+        call.await.ok().text
+    };
+    let stored = refresh(&old).await;
+    assert_eq!(refresh(&old).await, stored);
+    assert_ne!(refresh(&new).await, stored);
 }
