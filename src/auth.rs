@@ -36,6 +36,7 @@ pub use observation::following::Followed;
 pub use observation::json_fields::add_json;
 pub use observation::message::{GrantType, JWT_START, Message, Place, without_scheme};
 pub use observation::observed::Observed;
+pub use observation::rotation::{leaves_unspent, rotates_in_body};
 pub use observation::secret_shape::could_be_secret;
 pub use observation::sent_refresh::SentRefresh;
 pub use observation::sent_tokens::SentTokens;

@@ -17,6 +17,7 @@ pub mod message;
 pub mod observed;
 pub mod refresh_index;
 pub mod refresh_owner;
+pub mod rotation;
 pub mod secret_shape;
 pub mod sent_refresh;
 pub mod sent_tokens;

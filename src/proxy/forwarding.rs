@@ -3,6 +3,7 @@
 pub mod app_call;
 pub mod app_reply;
 pub mod buffered_call;
+pub mod ignored_headers;
 pub mod observed_checks;
 pub mod observed_message;
 pub mod observed_route;

@@ -97,12 +97,12 @@ impl Change<'_> {
             Err(denial) => return self.refuse_issued(token, denial),
         };
         let session = &self.record.sessions[index];
-        if !is_alike {
+        let ancestor = session.ancestor_of(caller).copied();
+        if !is_alike || ancestor.is_some_and(|ancestor| ancestor.stop == Some(Stop::Weak)) {
             let before_newest = session.newest_adopted_at().map(|newest| newest - 1);
             self.join(index, &Presented { issued_at: before_newest, ..token.clone() }, policy, None);
             return self.record.sessions[index].stop_line(token, Stop::Weak);
         }
-        let ancestor = session.ancestor_of(caller).copied();
         let is_in_use = matches!(session.line_standing(caller), Standing::Renews | Standing::Unjudged);
         self.join(index, token, policy, ancestor.filter(|_| is_in_use).map(|ancestor| ancestor.id));
         // The app took the caller's token for its own, and may not know that it outlives a refused refresh.

@@ -27,7 +27,7 @@ pub struct Presented {
     pub ancestor: Option<Id>,
     /// A digest of those of its claims that its policy's recheck sets.
     pub rechecked_claims: Option<Id>,
-    /// Those of them that it lacks. No recheck adds one to a token of an adopted session.
+    /// Those of them that it lacks. No recheck adds one to a token of an adopted or exchanged session.
     pub lacked_claims: Vec<String>,
 }
 

@@ -8,7 +8,7 @@ use super::denial::{Denial, Ending};
 use super::marks::Mark;
 use super::presented::{MARK_MARGIN, Presented};
 use super::recheck_schedule::RecheckDue;
-use super::record::{Session, Stop};
+use super::record::{Record, Session, Stop};
 use crate::clock::{Millis, SECOND};
 use crate::config::{Policies, Policy};
 use crate::token::{Claims, Id};
@@ -165,6 +165,15 @@ impl Change<'_> {
             return Ok(());
         }
         Err(Denial::RecheckNeeded(session.id))
+    }
+}
+
+impl Record {
+    /// The session for which `token` is exchanged is no new login, and must notice the same changes.
+    pub fn pass_on_unchanged(&self, token: &Presented, exchanged: &mut Session) {
+        if let Some((index, _)) = self.holder(token) {
+            exchanged.recheck.unchanged = self.sessions[index].recheck.unchanged.clone();
+        }
     }
 }
 

@@ -233,10 +233,21 @@ impl Session {
             key: self.current.key.clone(),
             issuer: self.issuer.clone(),
             claims: self.claims.clone(),
-            rechecked_claims: self.recheck.claims.clone(),
+            rechecked_claims: self.rechecked_claims(),
             is_signed_in: self.provider.is_some(),
             is_device_bound: self.device_key.is_some(),
         }
+    }
+
+    /// A recheck adds no claim that an exchanged token lacked.
+    fn rechecked_claims(&self) -> Option<Arc<Claims>> {
+        let is_exchanged = self.issuer.is_some() && !self.is_adopted() && self.provider.is_none();
+        let (Some(answer), Some(own), true) = (&self.recheck.claims, &self.claims, is_exchanged) else {
+            return self.recheck.claims.clone();
+        };
+        let mut answer = Claims::clone(answer);
+        answer.keep_only(|name| own.find(name).is_some());
+        Some(Arc::new(answer))
     }
 
     pub fn is_adopted(&self) -> bool {

@@ -6,6 +6,7 @@ use std::time::Instant;
 use super::verified::Verified;
 use crate::auth::observation::message::JWT_START;
 use crate::auth::observation::refresh_index::RefreshIndex;
+use crate::auth::observation::refresh_owner::CachedOwner;
 use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
 use crate::clock::{self, SECOND};
@@ -57,17 +58,25 @@ impl Auth {
 
     /// An app may refresh by itself on any route, from a cookie.
     pub async fn judge_stray_refresh(&self, text: &str) -> Result<StrayToken, Refusal> {
-        let Some(issued) = RefreshIndex(self).cached_owner_of(text).await? else { return Ok(StrayToken::Unknown) };
-        let ending = async |since: Option<Instant>| {
-            let (cached, fleet) = (self.record(&issued.user, since).await?, self.fleet(&issued.user).await?);
-            Ok::<_, Refusal>(match cached.record.session(issued.session, clock::now()) {
-                Ok(session) => fleet.revokes(session).then_some(Denial::Ended(Ending::Revoked)),
-                Err(denial) => Some(denial),
-            })
-        };
-        let denial = if ending(None).await?.is_some() { ending(Some(issued.first_seen)).await? } else { None };
-        Ok(denial
-            .map_or(StrayToken::Unknown, |denial| StrayToken::Ended { refusal: denial.into(), is_only_dated: false }))
+        let index = RefreshIndex(self);
+        let Some(known) = index.cached_owner_of(text).await? else { return Ok(StrayToken::Unknown) };
+        if self.ending_of_owner(&known, None).await?.is_none() {
+            return Ok(StrayToken::Unknown);
+        }
+        // The app may have given the same token to a later login, and the cached record may lack that login.
+        let Some(owner) = index.cache_owner_of(text).await? else { return Ok(StrayToken::Unknown) };
+        Ok(match self.ending_of_owner(&owner, Some(Instant::now())).await? {
+            Some(denial) => StrayToken::Ended { refusal: denial.into(), is_only_dated: false },
+            None => StrayToken::Unknown,
+        })
+    }
+
+    async fn ending_of_owner(&self, owner: &CachedOwner, since: Option<Instant>) -> Result<Option<Denial>, Refusal> {
+        let (cached, fleet) = (self.record(&owner.user, since).await?, self.fleet(&owner.user).await?);
+        Ok(match cached.record.session(owner.session, clock::now()) {
+            Ok(session) => fleet.revokes(session).then_some(Denial::Ended(Ending::Revoked)),
+            Err(denial) => Some(denial),
+        })
     }
 
     /// An error that is no outage is for a token of the gateway's whose policy or issuer is gone.

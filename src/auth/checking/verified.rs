@@ -55,13 +55,15 @@ impl IssuedBy {
             Self::Gateway(stamp) if stamp.is_signed_in => Some(claims.user_digest()),
             _ => policy.recheck.as_ref().map(|recheck| claims.rechecked_digest(recheck)),
         };
-        let mapped = policy.recheck.iter().filter(|_| self.is_adopted()).flat_map(|recheck| recheck.claims.keys());
+        let mapped =
+            policy.recheck.iter().filter(|_| self.has_issuers_claims()).flat_map(|recheck| recheck.claims.keys());
         token.lacked_claims = mapped.filter(|name| claims.find(name).is_none()).cloned().collect();
     }
 
-    fn is_adopted(&self) -> bool {
+    /// True in an adopted or an exchanged session.
+    fn has_issuers_claims(&self) -> bool {
         match self {
-            Self::Gateway(stamp) => stamp.is_adopted(),
+            Self::Gateway(stamp) => stamp.is_adopted() || (stamp.issuer.is_some() && !stamp.is_signed_in),
             Self::Foreign(_) => true,
         }
     }
@@ -112,7 +114,7 @@ impl Verified {
 
     /// Whether it is an issuer's token, or repeats one.
     pub fn is_issuers(&self) -> bool {
-        self.issued_by.is_adopted()
+        self.stamp().is_none_or(Stamp::is_adopted)
     }
 
     /// Whether it is an issuer's token that an observed route can give a session.

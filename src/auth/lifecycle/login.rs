@@ -151,7 +151,11 @@ impl Auth {
                     }
                 }
                 self.set_aside_unusable(change);
-                if stateless { Ok(()) } else { change.open(session.clone(), policy) }
+                let mut session = session.clone();
+                if let Some(token) = exchanged {
+                    change.record().pass_on_unchanged(&token.presented, &mut session);
+                }
+                if stateless { Ok(()) } else { change.open(session, policy) }
             });
             opened.await?.0?;
             self.confirm_key(subject, session.id, &issued).await?;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::issued_tokens::{IssuedTokens, find_issued};
+use super::issued_tokens::{Unjudged, find_issued};
 use super::issuing::{Destination, Issuing};
 use super::message::{Field, Message, Place};
 use super::observed::Observed;
@@ -108,7 +108,7 @@ impl Ender<'_> {
     }
 
     /// After the app has reported success.
-    pub async fn follow_wide_logout(&self, reply: &Message) -> Result<Option<IssuedTokens>, Refusal> {
+    pub async fn follow_wide_logout(&self, reply: &Message) -> Result<Option<Unjudged>, Refusal> {
         let (auth, call) = (self.auth, self.call);
         // Many apps answer a password change with a token, since it has made the old one invalid. That token tells
         // whose password it was, whoever else is logged in with the same browser.
@@ -161,7 +161,9 @@ impl Ender<'_> {
             }
             None => call.count(&auth.node.metrics, "ok"),
         }
-        Ok(issued)
+        // A session that outlives its own password change needs the new values of `recheck.unchanged` now.
+        let spared = token.filter(|_| kept.is_some()).map(|token| Unjudged { token, issued_text: None });
+        Ok(issued.map(Unjudged::from).or(spared))
     }
 
     /// A dead token that someone has come by must not aim the call at its user.
@@ -176,9 +178,14 @@ impl Ender<'_> {
         if tokens.iter().any(|(_, field)| field.place == Place::Body) {
             tokens.retain(|(_, field)| field.place == Place::Body);
         }
-        for (token, _) in tokens {
+        for (token, field) in tokens {
             let record = self.auth.read_record(&token.subject).await?;
-            if record.check(&token.presented, self.call.device, token.policy.as_deref(), leeway, at).is_ok() {
+            // A link may be older than a revocation.
+            let is_link = field.place == Place::Body
+                && !record.has_met(&token.presented)
+                && !token.presented.is_expired(at - leeway);
+            if is_link || record.check(&token.presented, self.call.device, token.policy.as_deref(), leeway, at).is_ok()
+            {
                 return Ok(Some(token));
             }
         }

@@ -6,12 +6,11 @@ use std::time::Duration;
 use super::app_event::AppEvent;
 use super::backlog::WaitingEvent;
 use super::ending::Ender;
-use super::issued_tokens::IssuedTokens;
+use super::issued_tokens::{IssuedTokens, Unjudged};
 use super::issuing::Issuing;
 use super::message::Message;
 use super::observed::Observed;
 use super::sent_tokens::MAX_LOOKUPS;
-use crate::auth::checking::verified::Verified;
 use crate::auth::lifecycle::via::Via;
 use crate::auth::refusal::{Reason, Refusal};
 use crate::auth::state::Auth;
@@ -42,17 +41,11 @@ impl Auth {
             self.store_event(&event, None).await
         };
         match stored.await {
-            Ok(Some(issued)) => {
-                self.judge(&issued.access, Some(&issued.access_text)).await;
-                Ok(Followed::WithToken)
+            Ok(Some(unjudged)) => {
+                self.judge(&unjudged).await;
+                Ok(if unjudged.issued_text.is_some() { Followed::WithToken } else { Followed::WithNoToken })
             }
-            Ok(None) => {
-                // A session that outlives its own password change needs the new values of `recheck.unchanged` now.
-                if let AppEvent::WideLogout { call: Observed { caller: Some(caller), .. }, .. } = &event {
-                    self.judge(caller, None).await;
-                }
-                Ok(Followed::WithNoToken)
-            }
+            Ok(None) => Ok(Followed::WithNoToken),
             Err(refusal) if refusal.is_outage() => {
                 event.call().inspect(|call| call.count(&self.node.metrics, "delayed"));
                 if !self.node.backlog.keep(WaitingEvent { event, happened_at }) {
@@ -108,9 +101,9 @@ impl Auth {
             // In order, since a logout may be of the tokens that an earlier event issued.
             for waiting in auth.node.backlog.events() {
                 match auth.store_waiting(&waiting).await {
-                    Ok(Some(issued)) => {
+                    Ok(Some(unjudged)) => {
                         let judge = auth.clone();
-                        auth.enqueue(async move { judge.judge(&issued.access, Some(&issued.access_text)).await });
+                        auth.enqueue(async move { judge.judge(&unjudged).await });
                     }
                     Ok(None) => {}
                     Err(_) => has_failed = true,
@@ -123,7 +116,7 @@ impl Auth {
         });
     }
 
-    async fn store_waiting(&self, waiting: &Arc<WaitingEvent>) -> Result<Option<IssuedTokens>, Refusal> {
+    async fn store_waiting(&self, waiting: &Arc<WaitingEvent>) -> Result<Option<Unjudged>, Refusal> {
         // Whatever it was about has ended by now.
         let is_outdated = clock::now() - waiting.happened_at > self.config.longest_session();
         match self.store_event(&waiting.event, Some(waiting.happened_at)).await {
@@ -135,17 +128,14 @@ impl Auth {
         }
     }
 
-    /// Doing this twice for one event changes nothing more. Gives the tokens that the app has issued.
-    async fn store_event(
-        &self,
-        event: &AppEvent,
-        delayed_from: Option<Millis>,
-    ) -> Result<Option<IssuedTokens>, Refusal> {
+    /// Doing this twice for one event changes nothing more.
+    async fn store_event(&self, event: &AppEvent, delayed_from: Option<Millis>) -> Result<Option<Unjudged>, Refusal> {
         let issuing = |call| Issuing { auth: self, call, delayed_from };
+        let unjudged = |issued: Option<IssuedTokens>| issued.map(Unjudged::from);
         let ender = |call| Ender { auth: self, call, delayed_from };
         match event {
-            AppEvent::Login { call, sent, reply } => issuing(call).follow_login(sent, reply).await,
-            AppEvent::Refresh { call, sent, reply } => issuing(call).follow_refresh(sent, reply).await,
+            AppEvent::Login { call, sent, reply } => issuing(call).follow_login(sent, reply).await.map(unjudged),
+            AppEvent::Refresh { call, sent, reply } => issuing(call).follow_refresh(sent, reply).await.map(unjudged),
             AppEvent::RefusedRefresh { call, sent } => ender(call).follow_refused_refresh(sent).await.map(|()| None),
             AppEvent::Logout { call } => ender(call).follow_logout().await.map(|()| None),
             AppEvent::WideLogout { call, reply } => ender(call).follow_wide_logout(reply).await,
@@ -162,7 +152,8 @@ impl Auth {
 
     /// Asks the app about a token that it has just issued, while any difference between the two can only be meant.
     /// If that fails, the token's first request asks again.
-    async fn judge(self: &Arc<Self>, token: &Verified, text: Option<&str>) {
+    async fn judge(self: &Arc<Self>, unjudged: &Unjudged) {
+        let (token, text) = (&unjudged.token, unjudged.issued_text.as_deref());
         if token.policy.as_ref().is_none_or(|policy| policy.recheck.is_none()) {
             return;
         }

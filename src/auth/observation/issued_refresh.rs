@@ -34,13 +34,12 @@ impl RefreshCandidates<'_> {
         };
         let issued = |field: &&Field| {
             let is_named = self.reply.names.refresh.is_some();
+            let is_only_secret = secrets.iter().all(|other| other.value == field.value);
             // Any cookie may hold a JWT, even one that is the same for every user.
             let is_only_jwt = field.value.starts_with(JWT_START)
-                && (field.place != Place::Cookie
-                    || field.name.is_refresh
-                    || secrets.iter().all(|other| other.value == field.value));
+                && (field.place != Place::Cookie || field.name.is_refresh || is_only_secret);
             let is_certain = (is_named || is_only_jwt) && !takes_words && !self.request.mentions(&field.value);
-            let is_plain = is_named || is_only_jwt || field.name.is_plainly_refresh;
+            let is_plain = is_named || is_only_jwt || is_only_secret || field.name.is_plainly_refresh;
             IssuedRefresh { text: field.value.clone(), is_certain, is_plain }
         };
         self.fields.iter().filter(is_taken).map(issued).collect()

@@ -23,6 +23,19 @@ pub struct IssuedTokens {
     pub has_other_secret: bool,
 }
 
+/// A token that the app should be asked about at once.
+pub struct Unjudged {
+    pub token: Arc<Verified>,
+    /// Set if the app has just issued it.
+    pub issued_text: Option<String>,
+}
+
+impl From<IssuedTokens> for Unjudged {
+    fn from(issued: IssuedTokens) -> Self {
+        Self { token: issued.access, issued_text: Some(issued.access_text) }
+    }
+}
+
 /// The inner error says why the reply is of no use.
 pub async fn find_issued(
     auth: &Auth,

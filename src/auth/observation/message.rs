@@ -139,20 +139,6 @@ impl Message {
         })
     }
 
-    /// For the reply to a refresh: whether it holds one access token, and nothing that could replace the refresh token.
-    pub fn leaves_unspent(&self, request: &Self) -> bool {
-        let is_secret = |field: &&Field| match field.place {
-            Place::Header | Place::Carrier => field.value.starts_with(JWT_START),
-            Place::Body | Place::Cookie => could_be_secret(&field.value),
-        };
-        let new = || self.fields.iter().filter(|field| !request.mentions(&field.value));
-        let mut secrets = new().filter(is_secret);
-        let Some(access_token) = secrets.next() else { return false };
-        self.fault.is_none()
-            && !new().any(|field| field.name.suggests_refresh() && field.value.len() >= MIN_TOKEN_LENGTH)
-            && secrets.all(|other| other.value == access_token.value)
-    }
-
     /// Whether `text` stands in one of the fields.
     pub fn mentions(&self, text: &str) -> bool {
         self.fields.iter().any(|field| field.value.contains(text))

@@ -17,7 +17,7 @@ pub struct Observed {
     pub device: Option<Id>,
     pub device_type: Option<String>,
     pub user_agent: Option<String>,
-    /// The token that the route has accepted, if it checks one.
+    /// The token that the route has accepted, if it requires one.
     pub caller: Option<Arc<Verified>>,
     pub request_id: String,
     /// A GET that finds no token is most likely for the page with the form.

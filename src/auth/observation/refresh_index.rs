@@ -12,7 +12,7 @@ use crate::clock::{self, Millis};
 use crate::config::Policy;
 use crate::session::MARK_MARGIN;
 use crate::store::{Document, StoreKey, Write};
-use crate::token::{Id, Jwt, sha256};
+use crate::token::{Id, Jwt};
 
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 struct IndexEntry {
@@ -51,12 +51,16 @@ impl RefreshIndex<'_> {
         {
             return Ok(None);
         }
-        let digest = sha256(text.as_bytes());
-        if let Some(known) = auth.node.refresh_owners.get(&digest, clock::now()) {
-            return Ok(known);
+        match auth.node.refresh_owners.get(text, clock::now()) {
+            Some(known) => Ok(known),
+            None => self.cache_owner_of(text).await,
         }
+    }
+
+    /// Reads the store.
+    pub async fn cache_owner_of(&self, text: &str) -> Result<Option<Arc<CachedOwner>>, Refusal> {
         let owner = Box::pin(self.owner_of(text)).await?.filter(|owner| !owner.is_guessed);
-        Ok(auth.node.refresh_owners.insert(digest, owner.as_ref(), clock::now()))
+        Ok(self.0.node.refresh_owners.insert(text, owner.as_ref(), clock::now()))
     }
 
     /// Whether the app gave it out as a refresh token. What a client sent as one may be its access token.

@@ -1,7 +1,6 @@
 //! The session that one of the app's refresh tokens belongs to: as it is stored, and as a node remembers it.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use quick_cache::UnitWeighter;
 use quick_cache::sync::Cache;
@@ -9,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::clock::{MINUTE, Millis};
 use crate::store::StoreKey;
-use crate::token::Id;
+use crate::token::{Id, sha256};
 
 const MAX_CACHED: u64 = 65_536;
 /// A token's entry may have waited for the store, so no answer holds for ever.
@@ -36,7 +35,6 @@ impl RefreshOwner {
 pub struct CachedOwner {
     pub user: StoreKey,
     pub session: Id,
-    pub first_seen: Instant,
 }
 
 /// `None` for a text that is no refresh token.
@@ -50,16 +48,14 @@ impl OwnerCache {
         Self(Cache::with_weighter(16, MAX_CACHED, UnitWeighter))
     }
 
-    pub fn get(&self, digest: &[u8; 32], now: Millis) -> Option<Answer> {
-        self.0.get(digest).filter(|(_, until)| now < *until).map(|(answer, _)| answer)
+    pub fn get(&self, text: &str, now: Millis) -> Option<Answer> {
+        self.0.get(&sha256(text.as_bytes())).filter(|(_, until)| now < *until).map(|(answer, _)| answer)
     }
 
-    pub fn insert(&self, digest: [u8; 32], owner: Option<&RefreshOwner>, now: Millis) -> Answer {
-        let answer = owner.map(|owner| {
-            let user = StoreKey::user(&owner.subject);
-            Arc::new(CachedOwner { user, session: owner.session, first_seen: Instant::now() })
-        });
-        self.0.insert(digest, (answer.clone(), now + CACHED_FOR));
+    pub fn insert(&self, text: &str, owner: Option<&RefreshOwner>, now: Millis) -> Answer {
+        let answer =
+            owner.map(|owner| Arc::new(CachedOwner { user: StoreKey::user(&owner.subject), session: owner.session }));
+        self.0.insert(sha256(text.as_bytes()), (answer.clone(), now + CACHED_FOR));
         answer
     }
 }

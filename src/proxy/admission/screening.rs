@@ -77,9 +77,10 @@ pub fn find_suspects<'a>(incoming: &Incoming<'a>, route: &Route, caller: Option<
         let name = pair.split(|byte| *byte == b'=').next().unwrap_or_default().trim_ascii();
         match config.cookies.as_ref().filter(|cookies| cookies.name.as_bytes() == name) {
             Some(_) if !is_checked && config.has_foreign_tokens() => suspects.push(Suspect::SessionCookie(pair)),
-            None if may_hold_jwt(pair) => suspects.push(Suspect::Cookie(pair)),
-            None if config.refresh_fields.iter().any(|field| field.as_bytes() == name) => {
-                suspects.push(Suspect::RefreshCookie(pair));
+            None => {
+                let is_named = config.refresh_fields.iter().any(|field| field.as_bytes() == name);
+                suspects.extend(is_named.then_some(Suspect::RefreshCookie(pair)));
+                suspects.extend(may_hold_jwt(pair).then_some(Suspect::Cookie(pair)));
             }
             _ => {}
         }

@@ -6,9 +6,9 @@ use tokio::sync::oneshot;
 
 use super::app_reply::AppReply;
 use super::buffered_call::{BufferedCall, is_read_timeout, to_reply};
-use super::shared_call::share_call;
+use super::shared_call::{SentRequest, share_call};
 use crate::api;
-use crate::auth::{Message, Reason, Refusal};
+use crate::auth::{Reason, Refusal};
 use crate::proxy::request_body::{BodyStart, broken_body, read_chunk};
 use crate::proxy::request_state::RequestState;
 use crate::upstream::{describe_error, is_overload};
@@ -48,7 +48,7 @@ pub async fn ask(
 pub async fn ask_shared(
     call: BufferedCall,
     key: Option<Vec<u8>>,
-    request: Option<Message>,
+    request: SentRequest,
     state: &RequestState,
 ) -> Result<AppReply, Refusal> {
     let (large_sender, mut large_receiver) = oneshot::channel();

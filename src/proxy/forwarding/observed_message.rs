@@ -5,13 +5,14 @@ use http::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, LOCATION, SET_
 use http::request::Parts;
 use percent_encoding::percent_decode_str;
 
+use super::ignored_headers::is_ignored_header;
 use crate::api::{cookie_pairs, cookie_text};
 use crate::auth::{Message, Place, add_json};
 use crate::config::{Config, Route, TokenFields};
 use crate::proxy::request_body::BodyStart;
 
 /// The starts of the names of headers that describe a request or its client, and hold no token of the app's.
-const DESCRIBING_HEADERS: [&str; 13] = [
+const DESCRIBING_HEADERS: [&str; 11] = [
     "accept",
     "content-",
     "cookie",
@@ -20,11 +21,9 @@ const DESCRIBING_HEADERS: [&str; 13] = [
     "origin",
     "referer",
     "sec-",
-    "trace",
     "user-agent",
     "x-device-",
     "x-forwarded-",
-    "x-request-id",
 ];
 
 /// `with_cookies` is false where another site may have caused the request, and its cookies are not the user's will.
@@ -42,7 +41,8 @@ pub fn read_request(
         let is_carrier = name == AUTHORIZATION
             || config.tokens.header.as_ref().is_some_and(|carrier| carrier.eq_ignore_ascii_case(name.as_str()));
         let is_basic = value.as_bytes().get(..6).is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"basic "));
-        let describes = DESCRIBING_HEADERS.iter().any(|start| name.as_str().starts_with(start));
+        let describes =
+            is_ignored_header(name) || DESCRIBING_HEADERS.iter().any(|start| name.as_str().starts_with(start));
         if !is_basic && (is_carrier || !describes) {
             let place = if is_carrier { Place::Carrier } else { Place::Header };
             message.add(place, name.as_str(), &String::from_utf8_lossy(value.as_bytes()));

@@ -11,10 +11,11 @@ use super::app_reply::AppReply;
 use super::buffered_call::BufferedCall;
 use super::observed_checks::check_request;
 use super::observed_message::read_request;
+use super::shared_call::SentRequest;
 use super::sharing_key::RefreshRequest;
 use crate::api;
 use crate::auth::{AppEvent, Auth, Followed, GrantType, Observed, Reason, Refusal};
-use crate::config::{Observe, Renew, Route};
+use crate::config::{AuthMode, Observe, Renew, Route};
 use crate::proxy::request_body::{BodyStart, read_body_start};
 use crate::proxy::request_state::RequestState;
 
@@ -91,9 +92,16 @@ impl ObservedExchange<'_> {
                 message: &call.request,
                 known_tokens: live().map(|known| known.value.text.as_str()).collect(),
                 has_certain_token: live().any(|known| known.owner.is_certain),
+                trusts_grant: live().next().is_some(),
             };
             let key = request.sharing_key(&self.head, self.state);
-            ask_shared(upstream, key, sent.has_likely().then(|| call.request.clone()), self.state).await?
+            ask_shared(
+                upstream,
+                key,
+                SentRequest { message: call.request.clone(), has_refresh_token: sent.has_likely() },
+                self.state,
+            )
+            .await?
         } else {
             self.ask().await?
         };
@@ -154,6 +162,7 @@ impl ObservedExchange<'_> {
         let is_grant = configured == Observe::Login && request.grant == Some(GrantType::RefreshToken);
         let kind = if is_grant { Observe::Refresh } else { configured };
         let client = self.state.incoming(&self.head).client();
+        let caller = self.state.caller.as_ref().filter(|_| self.route.auth == AuthMode::Required);
         Observed {
             route: self.route.name.clone(),
             kind,
@@ -161,7 +170,7 @@ impl ObservedExchange<'_> {
             device: client.device,
             device_type: client.device_type.map(str::to_owned),
             user_agent: client.user_agent.map(str::to_owned),
-            caller: self.state.caller.as_ref().map(|caller| caller.identity.token.clone()),
+            caller: caller.map(|caller| caller.identity.token.clone()),
             request_id: self.state.request_id().to_owned(),
             is_page: self.head.method.is_safe() && kind != Observe::Refresh,
         }

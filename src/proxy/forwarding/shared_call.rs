@@ -6,17 +6,23 @@ use http::{HeaderName, HeaderValue, StatusCode};
 
 use super::observed_message::read_reply;
 use crate::api::Reply;
-use crate::auth::{Message, Reason, Refusal};
+use crate::auth::{Message, Reason, Refusal, leaves_unspent};
 use crate::issuer::{SharedAnswer, SharingError};
 use crate::proxy::request_state::RequestState;
 use crate::token::{base64url, from_base64url};
+
+pub struct SentRequest {
+    pub message: Message,
+    /// It is known to hold a refresh token, which an access token in the reply does not replace.
+    pub has_refresh_token: bool,
+}
 
 /// With no `key` the call is not shared. `call` must give a reply for a failure too: the provider may have spent the
 /// token, so those who wait must not call again. A reply that leaves the refresh token of `request` unspent is not kept
 /// for later requests: they lose nothing by a call of their own, and the app may refuse them by then.
 pub async fn share_call(
     key: Option<Vec<u8>>,
-    request: Option<Message>,
+    request: SentRequest,
     state: &RequestState,
     call: impl Future<Output = Reply> + Send + 'static,
 ) -> Result<Reply, Refusal> {
@@ -25,9 +31,9 @@ pub async fn share_call(
         Some(key) => {
             let call = Box::pin(async move {
                 let reply = call.await;
-                let is_unspent = request.is_some_and(|request| {
-                    read_reply(reply.headers(), Some(reply.body()), &request.names).leaves_unspent(&request)
-                });
+                let SentRequest { message, has_refresh_token } = request;
+                let answer = read_reply(reply.headers(), Some(reply.body()), &message.names);
+                let is_unspent = leaves_unspent(&answer, &message, has_refresh_token);
                 let is_kept = reply.status().is_success() && !is_unspent;
                 (to_answer(&reply), is_kept.then_some(grace))
             });

@@ -1,12 +1,13 @@
 //! When two refresh requests may share one call: only if the app could not tell them apart.
 //!
-//! The key covers everything that the app would receive, and this file lists what does not count. Whatever the lists
+//! The key covers everything that the app would receive, less what is listed as not counting. Whatever the lists
 //! forget costs one more call to the app. A list of what counts would hand one user's tokens to another instead.
 
 use http::header::{AUTHORIZATION, COOKIE, HOST, REFERER};
 use http::request::Parts;
 use http::{HeaderName, HeaderValue};
 
+use super::ignored_headers::is_ignored_header;
 use crate::auth::{GrantType, Message, Place, ProofRequest, could_be_secret};
 use crate::clock;
 use crate::config::UpstreamServer;
@@ -17,36 +18,6 @@ use crate::token::Proof;
 /// Earlier releases kept answers under keys that began with `[`. None of those may be found again.
 const KEY_VERSION: &[u8] = b"the whole request";
 
-/// They frame or trace a request, and cannot hold a credential.
-const IGNORED_HEADERS: [&str; 23] = [
-    "content-length",
-    "content-type",
-    "priority",
-    "x-request-id",
-    "x-correlation-id",
-    "cf-ray",
-    "traceparent",
-    "tracestate",
-    "baggage",
-    "b3",
-    "sentry-trace",
-    "x-amzn-trace-id",
-    "x-cloud-trace-context",
-    "x-amz-cf-id",
-    "x-azure-ref",
-    "x-request-start",
-    "request-id",
-    "newrelic",
-    "uber-trace-id",
-    "elastic-apm-traceparent",
-    "sw8",
-    // The key has the client's address in their place: the path through the load balancers may differ.
-    "x-forwarded-for",
-    "x-forwarded-port",
-];
-/// Client hints, and two more families of trace context.
-const IGNORED_PREFIXES: [&str; 3] = ["sec-ch-", "x-b3-", "x-datadog-"];
-
 pub struct RefreshRequest<'a> {
     /// The head as the app will get it.
     pub head: &'a Parts,
@@ -56,6 +27,8 @@ pub struct RefreshRequest<'a> {
     pub known_tokens: Vec<&'a str>,
     /// One of them is known for certain.
     pub has_certain_token: bool,
+    /// Whether the token of an OAuth `refresh_token` grant counts as known for certain too.
+    pub trusts_grant: bool,
 }
 
 #[derive(Default)]
@@ -84,17 +57,14 @@ impl RefreshRequest<'_> {
             None => String::new(),
         };
         let is_observed = state.entry()?.route.observe.is_some();
-        // A relay sees no logins, and has only the grant to go by.
-        let may_be_issued = !is_observed || !self.known_tokens.is_empty();
-        let is_certain = self.has_certain_token || (self.is_oauth_refresh() && may_be_issued);
+        let is_certain = self.has_certain_token || (self.trusts_grant && self.is_oauth_refresh());
         // Each tab may send the access token that it happens to hold. At a provider, this header is the client's own.
         let ignores_access_token = is_certain && is_observed && incoming.header_token().is_some();
         let token_header = state.active.auth.config.tokens.header.as_deref().unwrap_or_default();
         let is_ignored = |name: &HeaderName, value: &HeaderValue| {
             let is_carrier = (name == AUTHORIZATION && is_same_token(value, incoming.header_token()))
                 || name.as_str().eq_ignore_ascii_case(token_header);
-            IGNORED_HEADERS.contains(&name.as_str())
-                || IGNORED_PREFIXES.iter().any(|prefix| name.as_str().starts_with(prefix))
+            is_ignored_header(name)
                 || name == "dpop"
                 || (name == COOKIE && is_certain)
                 || (is_carrier && ignores_access_token)

@@ -87,7 +87,9 @@ async fn its_refresh_cookie_is_taken_out_on_routes_that_are_not_observed() {
     ]";
     let app = App::start(routes).await;
     let accomplice = foreign("eve", json!({}));
-    for refresh in [random_token(), SigningKey::new("a second key").token("someone", json!({}))] {
+    for refresh in
+        [random_token(), format!("eyJ{}", random_token()), SigningKey::new("a second key").token("someone", json!({}))]
+    {
         let (user, cookie) = (random_token(), format!("rt={refresh}"));
         let login = Stub::json(json!({ "access_token": foreign(&user, json!({})) }));
         app.site.app.stub("/login", login.header(&format!("Set-Cookie: {cookie}")));
@@ -98,6 +100,10 @@ async fn its_refresh_cookie_is_taken_out_on_routes_that_are_not_observed() {
         for path in ["/public", "/api"] {
             assert!(visit(path).await.ok().upstream_saw("cookie").is_empty());
         }
+        let login = Stub::json(json!({ "access_token": foreign(&user, json!({})) }));
+        app.site.app.stub("/login", login.header(&format!("Set-Cookie: {cookie}")));
+        app.gateway.post("/login").await.ok();
+        visit("/public").await.ok().saying(&refresh);
     }
 }
 

@@ -89,11 +89,12 @@ async fn a_reset_link_ends_the_sessions_of_its_own_user_and_not_those_of_the_bro
     let routes = "routes = [
         { path = '/', upstream = 'app' },
         { path = '/login', upstream = 'app', auth = 'none', observe = 'login' },
-        { path = '/reset', exact = true, upstream = 'app', auth = 'none', observe = 'logout-all' },
+        { path = '/reset', exact = true, upstream = 'app', auth = 'optional', observe = 'logout-all' },
     ]";
     let app = App::start(routes).await;
-    let (ann, bob) = (app.log_in("ann", json!({})).await, app.log_in("bob", json!({})).await);
     let link = foreign("ann", json!({ "purpose": "reset" }));
+    app.gateway.admin("DELETE", "/v1/users/ann/sessions").await.ok();
+    let (ann, bob) = (app.log_in("ann", json!({})).await, app.log_in("bob", json!({})).await);
     app.gateway.post("/reset").bearer(&bob.access).json(json!({ "token": link })).await.ok();
     app.gateway.api(&ann.access).await.refused(401, "session_revoked");
     app.gateway.api(&bob.access).await.ok();

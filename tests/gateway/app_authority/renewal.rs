@@ -21,6 +21,14 @@ fn short(mut claims: Value) -> Value {
     claims
 }
 
+fn exchange(app: &App, token: &str) -> Call {
+    app.gateway.post("/auth/token").form(&[
+        ("grant_type", "urn:ietf:params:oauth:grant-type:token-exchange"),
+        ("subject_token_type", "urn:ietf:params:oauth:token-type:access_token"),
+        ("subject_token", token),
+    ])
+}
+
 fn shown_to_app(app: &App) -> Value {
     let asked = app.site.app.seen("/me").pop().unwrap();
     claims_of(asked.headers["authorization"].to_str().unwrap().strip_prefix("Bearer ").unwrap())
@@ -179,9 +187,12 @@ async fn a_token_for_another_purpose_in_a_reply_is_not_renewed_and_leaves_the_lo
     let login = app.log_in("ann", short(json!({ "role": "user", "iat": now() - 5 }))).await;
     let upload = foreign("ann", short(json!({ "role": "user", "scope": "upload" })));
     app.gateway.api(&login.access).answered_with(&format!("X-Upload-Token: {upload}")).await.ok();
-    assert_eq!(app.gateway.api(&upload).await.ok().new_token(), None);
-    until_expired(&upload).await;
-    app.gateway.api(&upload).await.is(401);
+    let copy = foreign("ann", short(json!({ "role": "user", "scope": "upload" })));
+    assert_eq!(app.gateway.api(&upload).answered_with(&format!("X-Token: {copy}")).await.ok().new_token(), None);
+    until_expired(&copy).await;
+    for token in [&upload, &copy] {
+        app.gateway.api(token).await.is(401);
+    }
     assert_eq!(claims_of(&app.gateway.successor(&login.access).await).get("scope"), None);
 }
 
@@ -189,19 +200,36 @@ async fn a_token_for_another_purpose_in_a_reply_is_not_renewed_and_leaves_the_lo
 async fn only_a_whole_login_is_exchanged_and_it_is_not_fresh_afterwards() {
     let app =
         renewing("issuers.app.exchange = ['long']\npolicies.long.scheme = 'dual'", json!({ "role": "admin" })).await;
-    let exchange = |token: &str| {
-        app.gateway.post("/auth/token").form(&[
-            ("grant_type", "urn:ietf:params:oauth:grant-type:token-exchange"),
-            ("subject_token_type", "urn:ietf:params:oauth:token-type:access_token"),
-            ("subject_token", token),
-        ])
-    };
     let whole = app.log_in("ann", json!({ "role": "admin", "fresh": true })).await.access;
     let weak = app.log_in("bob", json!({ "mfa": "pending" })).await.access;
     let unobserved = foreign("ann", json!({ "role": "admin" }));
     let acting = foreign("ann", json!({ "role": "admin", "act": { "sub": "support" } }));
     for token in [weak, unobserved, acting] {
-        exchange(&token).await.refused(400, "not_renewable");
+        exchange(&app, &token).await.refused(400, "not_renewable");
     }
-    assert_eq!(claims_of(&exchange(&whole).await.tokens().access)["fresh"], false);
+    assert_eq!(claims_of(&exchange(&app, &whole).await.tokens().access)["fresh"], false);
+}
+
+#[tokio::test]
+async fn an_exchanged_session_gains_no_claim_and_notices_a_reset_since_the_login() {
+    for scheme in ["dual", "sliding"] {
+        let config = format!(
+            "issuers.app.exchange = ['long']
+            policies.default.recheck.unchanged = 'version'
+            policies.long.scheme = '{scheme}'
+            policies.long.recheck = {{ url = 'http://$APP/me', claims = {{ plan = 'plan' }}, unchanged = 'version' }}"
+        );
+        let app = renewing(&config, json!({ "plan": "gold", "version": 1 })).await;
+        let renew = |tokens: &Tokens| match scheme {
+            "dual" => app.gateway.refresh(&tokens.refresh),
+            _ => app.gateway.renew(&tokens.access),
+        };
+        let (ann, bob) = (app.log_in("ann", json!({})).await, app.log_in("bob", json!({})).await);
+        let renewed = renew(&exchange(&app, &ann.access).await.tokens()).await.tokens();
+        assert_eq!(claims_of(&renewed.access).get("plan"), None);
+        assert_eq!(app.gateway.api(&renewed.access).await.ok().new_token(), None);
+
+        app.site.app.stub("/me", Stub::json(json!({ "version": 2 })));
+        assert_eq!(renew(&exchange(&app, &bob.access).await.tokens()).await.reason(), "session_revoked");
+    }
 }

@@ -52,7 +52,8 @@ async fn a_difference_anywhere_in_the_request_keeps_two_refreshes_apart() {
         let guest = || {
             gateway.post(path).json(json!({ "refresh_token": "null" })).header("cookie", "consent=necessary,analytics")
         };
-        assert!(!are_shared(guest(), guest()).await, "guests");
+        let traced_guest = || guest().header("cf-ray", &random_token());
+        assert!(!are_shared(traced_guest(), traced_guest()).await, "guests");
     }
 }
 
@@ -128,4 +129,36 @@ async fn the_clients_address_counts_and_its_way_through_the_load_balancers_does_
     let from = |chain: &str| gateway.post("/relay").header("x-refresh-token", &token).header("x-forwarded-for", chain);
     assert!(are_shared(from("203.0.113.1, 10.0.0.1"), from("203.0.113.1, 10.0.0.2")).await);
     assert!(!are_shared(from("203.0.113.1, 10.0.0.1"), from("203.0.113.2, 10.0.0.1")).await);
+}
+
+#[tokio::test]
+async fn a_grant_whose_real_token_is_in_a_cookie_is_shared_only_with_the_same_cookie() {
+    let (site, gateway) = rotating_app().await;
+    site.app.answer("/relay", |_| {
+        let reply = Stub::json(json!({ "access_token": foreign("ann", json!({})), "refresh_token": "see-the-cookie" }));
+        reply.header(&format!("Set-Cookie: rt={}", random_token()))
+    });
+    let placeholder = random_token();
+    let grant = || gateway.post("/relay").form(&[("grant_type", "refresh_token"), ("refresh_token", &placeholder)]);
+    let mut replies = Vec::new();
+    for cookie in [format!("rt={}", random_token()), format!("rt={}", random_token()), String::new()] {
+        let send = async || grant().header("cookie", &cookie).await.ok();
+        let (first, retry) = (send().await, send().await);
+        assert!(first.text == retry.text && !replies.contains(&first.text), "{cookie}");
+        assert!(first.headers.keys().all(|name| !name.as_str().contains("tokenward")));
+        replies.push(first.text);
+    }
+}
+
+#[tokio::test]
+async fn a_reply_is_kept_for_a_retry_only_if_it_may_replace_what_was_sent() {
+    let (site, gateway) = rotating_app().await;
+    for path in ["/refresh", "/relay"] {
+        site.app.answer(path, |_| Stub::json(json!({ "access_token": foreign("ann", json!({})) })));
+        let (access, refresh) = (foreign("ann", json!({})), random_token());
+        let (trade, renew) =
+            (|| gateway.post(path).bearer(&access), || gateway.post(path).header("x-renewal", &refresh));
+        assert!(are_shared(trade(), trade()).await, "{path}");
+        assert!(!are_shared(renew(), renew()).await, "{path}");
+    }
 }
