@@ -101,8 +101,11 @@ impl Change<'_> {
             session.claims = None;
             session.doubt_recheck_against(token, now);
             session.adopted.iter_mut().for_each(|old| old.is_kept = Some(old.id) == kept);
-            // The newest stays even when it has expired, since it may still be renewed.
-            session.adopted.retain(|old| now < old.forget_at || old.is_kept || policy.keep_client_token);
+            // The newest stays even when it has expired, since it may still be renewed. So does the one before it: other
+            // tabs are still sending it with the same refresh, and it must not pass for a token of no session.
+            let previous = session.adopted.last().map(|last| last.id);
+            let stays = |old: &Adopted| now < old.forget_at || old.is_kept || Some(old.id) == previous;
+            session.adopted.retain(|old| stays(old) || policy.keep_client_token);
         }
         let place = session.adopted.partition_point(|old| old.issued_at <= held.issued_at);
         session.adopted.insert(place, held);
