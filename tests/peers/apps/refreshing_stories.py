@@ -1,11 +1,8 @@
 """Like stories.py, for clients that refresh at the app, behind a gateway that renews nothing."""
 
-import copy
 import sys
-import threading
-from concurrent.futures import ThreadPoolExecutor
 
-from stories import OK, PATIENCE, REPLACED, REVOKED, TABS, Story, command_line, paced, play_all
+from stories import OK, REPLACED, REVOKED, Story, command_line, paced, play_all, refresh_in_tabs
 
 EXPIRED = "gateway token_expired"
 
@@ -37,16 +34,7 @@ def three_lifetimes(story):
 def five_tabs(story):
     first = story.log_in("web")
     first.wait_for_expiry()
-    tabs, start = [copy.copy(first) for _ in range(TABS)], threading.Barrier(TABS)
-
-    def refresh(tab):
-        start.wait(PATIENCE)
-        return tab.refresh()
-
-    with ThreadPoolExecutor(TABS) as pool:
-        seen = list(pool.map(refresh, tabs))
-    unaided = ["app 401"] * (TABS - 1) + [OK] if story.app.refresh_works_once else [OK] * TABS
-    story.expect("refreshes", sorted(seen), gateway=[OK] * TABS, direct=unaided)
+    tabs, seen = refresh_in_tabs(story, first)
     winner = tabs[seen.index(OK)]
     story.agree("at work", story.with_live_token(winner, winner.me), OK)
     story.agree("the next refresh", winner.refresh(), OK)

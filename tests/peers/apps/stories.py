@@ -323,9 +323,8 @@ def pause(story):
         story.expect(f"back with an expired token {times}", client.reports(), gateway=OK, direct="app 401")
 
 
-def five_tabs(story):
-    first = story.log_in("web")
-    story.settle_in(first)
+def refresh_in_tabs(story, first):
+    """Gives the tabs, and what each of them saw."""
     tabs, start = [copy.copy(first) for _ in range(TABS)], threading.Barrier(TABS)
 
     def refresh(tab):
@@ -336,6 +335,13 @@ def five_tabs(story):
         seen = list(pool.map(refresh, tabs))
     unaided = ["app 401"] * (TABS - 1) + [OK] if story.app.refresh_works_once else [OK] * TABS
     story.expect("refreshes", sorted(seen), gateway=[OK] * TABS, direct=unaided)
+    return tabs, seen
+
+
+def five_tabs(story):
+    first = story.log_in("web")
+    story.settle_in(first)
+    tabs, seen = refresh_in_tabs(story, first)
     story.keep_working("the tabs", *tabs)
     story.expect("the next refresh", tabs[seen.index(OK)].refresh(), gateway=OK, direct=OK)
 
