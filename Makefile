@@ -10,8 +10,9 @@ export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 
 # The last release of each stored format.
 FORMAT_1 := cfb39ec
+FORMATS_2_AND_3 := e6b3821
 
-.PHONY: run build dist dist-test test lint upgrade-test chaos fuzz bench build-tools load-tools test-tools
+.PHONY: run build dist dist-test test lint upgrade-test twin chaos fuzz bench build-tools load-tools test-tools
 
 # The demo. It needs no speed, and an unoptimised build is ready much sooner.
 run: build-tools
@@ -51,15 +52,18 @@ lint: test-tools
 	$(NODE_MODULES)/.bin/tsc --project tests/peers
 	diff target/types/api/web/client/client.d.ts src/api/web/client/client.d.ts
 
-# A node of the released format and one of today, on one Redis and under traffic.
-upgrade-test: target/tokenward-$(FORMAT_1)
+# A node of each released format and one of today, on one Redis and under traffic.
+upgrade-test: target/tokenward-$(FORMAT_1) target/tokenward-$(FORMATS_2_AND_3)
 	@.ci/need redis-server
-	RELEASED_BINARY=$(CURDIR)/$< cargo test --locked --test gateway upgrade:: -- --ignored
+	for released in $^; do \
+		RELEASED_BINARY=$(CURDIR)/$$released cargo test --locked --test gateway upgrade:: -- --ignored || exit 1; \
+	done
 
 # With an example, the dependencies get the features that the tests use, and are not built a second time.
-target/tokenward-$(FORMAT_1): | build-tools
+# The files get today's date, or cargo would take one release for the other.
+target/tokenward-%: | build-tools
 	rm -rf target/released && mkdir -p target/released
-	git archive $(FORMAT_1) | tar -x -C target/released
+	git archive $* | tar -x --touch -C target/released
 	cargo build --locked --manifest-path target/released/Cargo.toml --target-dir target --bin tokenward --example bare
 	cp target/debug/tokenward $@
 
@@ -68,6 +72,13 @@ bench: $(SHIPPED) $(PROXIES)/.installed | load-tools
 	@.ci/need haproxy
 	cargo build --locked --release --examples
 	PATH="$$PATH:/usr/sbin" python3 -B benches/run.py $(SHIPPED) $(CASES)
+
+# The long twin run. docs/guarantees.md has results.
+twin: export TWIN_APPS ?= 1000
+twin: export TWIN_STORIES ?= 20
+twin: build
+	@.ci/need redis-server '/usr/lib/*/faketime/libfaketimeMT.so.1:libfaketime'
+	TESTED_BINARY=$(CURDIR)/target/release/tokenward cargo test --locked --test gateway twin::no_story -- --nocapture
 
 # The long fault run. The sizes are for each of its four set-ups. docs/guarantees.md has results.
 chaos: export CHAOS_OPERATIONS ?= 250000

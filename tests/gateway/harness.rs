@@ -22,7 +22,8 @@ pub use jar::{Jar, SESSION_COOKIE, query_of};
 pub use link::{Link, Mode};
 pub use openid::OpenId;
 pub use program::{
-    Output, Program, binary, command, nginx, node, python, repository, run, tokenward, with_clock_offset,
+    Output, Program, binary, command, nginx, node, python, repository, run, tokenward, with_clock_file,
+    with_clock_offset,
 };
 pub use service::{Service, Stub};
 pub use site::{Site, Store, config_in, merge, until_marked};

@@ -63,6 +63,7 @@ mod tls;
 mod tokens;
 mod tracing;
 mod tutorial;
+mod twin;
 mod upgrade;
 mod upstreams;
 mod wire;

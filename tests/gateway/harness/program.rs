@@ -36,11 +36,24 @@ pub fn tokenward(folder: &Path, arguments: &[&str]) -> Command {
 
 /// The gateway on a wall clock that is off by `offset`, such as `+11m`.
 pub fn with_clock_offset(offset: &str) -> Command {
+    let mut command = with_faketime();
+    command.env("FAKETIME", offset);
+    command
+}
+
+/// The gateway on a wall clock that stands at the UTC time in `file`.
+pub fn with_clock_file(file: &Path) -> Command {
+    let mut command = with_faketime();
+    command.env("FAKETIME_TIMESTAMP_FILE", file).env("FAKETIME_NO_CACHE", "1").env("TZ", "UTC");
+    command
+}
+
+fn with_faketime() -> Command {
     let folders = std::fs::read_dir("/usr/lib").unwrap().map(|entry| entry.unwrap().path());
     let library = folders.map(|folder| folder.join("faketime/libfaketimeMT.so.1")).find(|path| path.exists());
     let mut command = command(binary(), &[]);
     command.env("LD_PRELOAD", library.expect("`make test` installs libfaketime"));
-    command.env("FAKETIME", offset).env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+    command.env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
     command
 }
 
