@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::design::{AccessPlace, Design, PLACEHOLDER, RefreshPlace, SecondFactor, TTL, Versions};
 use crate::harness::*;
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Request {
     pub path: String,
     /// By their names in lower case.

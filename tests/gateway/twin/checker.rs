@@ -25,6 +25,8 @@ pub struct Outcome {
     pub is_in_outage: bool,
     /// Only its expiry speaks against the token, and the app has not said no for longer than one token's life.
     pub renewal_may_grant: bool,
+    /// The very same refresh request was granted within `relay_grace`, so this may be a retry after a lost reply.
+    pub is_retry: bool,
     /// Nothing at all has happened to the login, and the config promises to renew it.
     pub renewal_must_grant: bool,
 }
@@ -36,7 +38,7 @@ impl Outcome {
             Some(Violation::Crossed)
         } else if self.is_revoked && (self.gateway_grants || !self.users_in_reply.is_empty()) {
             Some(Violation::NotRevoked)
-        } else if self.gateway_grants && !self.direct_grants && !self.renewal_may_grant {
+        } else if self.gateway_grants && !self.direct_grants && !self.renewal_may_grant && !self.is_retry {
             Some(Violation::LessSafe)
         } else if !self.gateway_grants && (self.direct_grants || self.renewal_must_grant) && !is_excused {
             Some(Violation::Broken)
@@ -60,6 +62,8 @@ fn each_kind_is_caught_and_each_excuse_covers_only_its_own() {
         (Outcome { may_be_refused: true, is_in_outage: true, ..granted.clone() }, Some(Violation::LessSafe)),
         (Outcome { renewal_may_grant: true, ..granted.clone() }, None),
         (Outcome { users_in_reply: names(&["ann", "bob"]), ..agreed.clone() }, Some(Violation::Crossed)),
+        (Outcome { is_retry: true, ..granted.clone() }, None),
+        (Outcome { is_retry: true, is_revoked: true, ..granted.clone() }, Some(Violation::NotRevoked)),
         (Outcome { user: None, ..agreed.clone() }, Some(Violation::Crossed)),
         (Outcome { is_revoked: true, renewal_may_grant: true, ..agreed.clone() }, Some(Violation::NotRevoked)),
         (Outcome { is_revoked: true, gateway_grants: false, ..agreed }, Some(Violation::NotRevoked)),

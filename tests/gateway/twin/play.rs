@@ -16,6 +16,9 @@ use super::stage::Stage;
 use super::story::{Actor, DEVICE_TYPES, Page, Step, TABLET};
 use crate::harness::*;
 
+/// In seconds.
+const RELAY_GRACE: i64 = 30;
+
 #[derive(Debug)]
 pub struct Failure {
     pub violation: Violation,
@@ -60,6 +63,8 @@ pub struct Play<'a> {
     is_in_outage: bool,
     /// The user whose reset waits for a recheck.
     resetting: Option<usize>,
+    /// Each refresh request that the app has granted, and when.
+    refreshes: Vec<(Request, i64)>,
     tally: &'a mut Tally,
 }
 
@@ -81,6 +86,7 @@ pub async fn play(stage: &Stage, design: Design, steps: &[Step], tally: &mut Tal
         step: 0,
         is_in_outage: false,
         resetting: None,
+        refreshes: Vec::new(),
         tally,
     };
     for (index, step) in steps.iter().enumerate() {
@@ -305,6 +311,9 @@ impl Play<'_> {
     async fn race(&mut self, actor: Actor, holder: Holder) -> Played {
         let direct_grants = grants(&self.direct.clone().answer(&holder.direct.refresh()));
         let request = holder.behind.refresh();
+        if self.note_refresh(request.clone(), direct_grants) && !direct_grants {
+            return Ok(());
+        }
         let mut responses = join_all((0..4).map(|_| self.stage.send(&request))).await;
         responses.push(self.stage.send(&request).await);
         for response in &responses {
@@ -406,6 +415,7 @@ impl Play<'_> {
         let Holder { login, direct, behind } = self.holders[&actor].clone();
         let response = self.stage.send(&request(&behind)).await;
         let direct_grants = grants(&self.direct.clone().answer(&request(&direct)));
+        let is_retry = self.note_refresh(request(&behind), direct_grants);
         let mut unexpired = self.direct.clone();
         unexpired.ignores_expiry = true;
         let unexpired_response = unexpired.answer(&request(&direct));
@@ -414,6 +424,7 @@ impl Play<'_> {
         let is_operator_told = self.design.misnames_role && self.stage.gateway.log().contains("no such field");
         let outcome = Outcome {
             direct_grants,
+            is_retry,
             renewal_may_grant: page.is_some_and(|page| self.ledger.renewal_may_grant(login, page, passes, now)),
             renewal_must_grant: !is_operator_told
                 && page.is_some_and(|page| self.ledger.renewal_must_grant(login, page, passes)),
@@ -422,12 +433,25 @@ impl Play<'_> {
         self.judge(outcome, &response)?;
         let holder = self.holders.get_mut(&actor).unwrap();
         holder.behind.take(&response);
-        if grants(&response) {
+        // The app has not seen a retry, and the direct side has no token to show for it.
+        if is_retry && !direct_grants {
+            self.holders.remove(&actor);
+        } else if grants(&response) {
             self.direct.ignores_expiry = true;
             holder.direct.take(&self.direct.answer(&request(&direct)));
             self.direct.ignores_expiry = false;
         }
         Ok(grants(&response))
+    }
+
+    /// Gives whether `request` repeats a refresh that was granted within `relay_grace`.
+    fn note_refresh(&mut self, request: Request, is_granted: bool) -> bool {
+        let now = self.direct.now;
+        let is_retry = self.refreshes.iter().any(|(earlier, at)| *earlier == request && now <= at + RELAY_GRACE);
+        if is_granted && request.path == "/refresh" && self.design.rotates {
+            self.refreshes.push((request, now));
+        }
+        is_retry
     }
 
     fn outcome_for(&self, actor: Actor, page: Option<Page>, response: &Response) -> Outcome {
