@@ -263,8 +263,7 @@ impl App {
     }
 
     fn verify(&mut self, token: &str) -> Option<Value> {
-        let mut rules = Validation::default();
-        rules.validate_exp = false;
+        let rules = Validation { validate_exp: false, ..Validation::default() };
         let claims: Value =
             jsonwebtoken::decode(token, &DecodingKey::from_secret(SECRET.as_bytes()).unwrap(), &rules).ok()?.claims;
         let user = self.user(claims["sub"].as_str()?).clone();

@@ -174,11 +174,7 @@ impl Play<'_> {
             // The app makes a login of any token that it sets anew, so only logins ask for one.
             Step::Visit(_, Page::Reissuing) | Step::VisitInOutage(_, Page::Reissuing) if kind != Kind::Full => {}
             Step::Visit(_, page) => drop(self.visit(actor, page).await?),
-            Step::EnterCode(_) if kind == Kind::AwaitsCode => {
-                if self.exchange(actor, None, |client| client.request("/code", Some(json!({})))).await? {
-                    self.open(actor, Kind::Full);
-                }
-            }
+            Step::EnterCode(_) if kind == Kind::AwaitsCode => self.enter_code(actor).await?,
             Step::LogInByToken { is_in_body, .. } if has_ended => {
                 let request = |client: &Client| match is_in_body {
                     true => {
@@ -262,6 +258,13 @@ impl Play<'_> {
         behind.take(&response);
         self.holders.insert(actor, Holder { login: 0, direct, behind });
         self.open(actor, if self.design.second_factor.is_some() { Kind::AwaitsCode } else { Kind::Full });
+        Ok(())
+    }
+
+    async fn enter_code(&mut self, actor: Actor) -> Played {
+        if self.exchange(actor, None, |client| client.request("/code", Some(json!({})))).await? {
+            self.open(actor, Kind::Full);
+        }
         Ok(())
     }
 
