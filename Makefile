@@ -60,12 +60,14 @@ upgrade-test: target/tokenward-$(FORMAT_1) target/tokenward-$(FORMATS_2_AND_3)
 	done
 
 # With an example, the dependencies get the features that the tests use, and are not built a second time.
-# The files get today's date, or cargo would take one release for the other.
+# Cargo cannot tell the releases from each other or from today's code, so each is cleaned away.
 target/tokenward-%: | build-tools
 	rm -rf target/released && mkdir -p target/released
-	git archive $* | tar -x --touch -C target/released
+	git archive $* | tar -x -C target/released
+	cargo clean --package tokenward
 	cargo build --locked --manifest-path target/released/Cargo.toml --target-dir target --bin tokenward --example bare
 	cp target/debug/tokenward $@
+	cargo clean --package tokenward
 
 # docs/performance.md has its results. CASES picks some of them.
 bench: $(SHIPPED) $(PROXIES)/.installed | load-tools
