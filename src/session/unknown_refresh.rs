@@ -67,6 +67,11 @@ impl Change<'_> {
         if let Some(index) = record.named_by(foreign, login.device, policy, self.now) {
             return Ok(Some(index));
         }
+        // Another tab has sent the same refresh token since this request was looked up.
+        let has_it = |session: &Session| session.refresh_tokens.iter().any(|id| issued.refresh_tokens.contains(id));
+        if let Some(index) = record.sessions.iter().position(has_it) {
+            return Ok(Some(index));
+        }
         if let Some(access_token) = refresh.access_token
             && let Some((index, _)) = record.live_holder(access_token, Some(policy), self.now)?
         {

@@ -25,10 +25,8 @@ pub fn leaves_unspent(reply: &Message, request: &Message, has_refresh_token: boo
 
 /// Whether the reply has a new refresh token in its body, as an OAuth provider's does.
 pub fn rotates_in_body(reply: &Message, request: &Message) -> bool {
-    let sets_cookie = reply.fields.iter().any(|field| field.place == Place::Cookie);
-    new_fields(reply, request).any(|field| {
-        field.place == Place::Body && field.name.is_plainly_refresh && (!sets_cookie || could_be_secret(&field.value))
-    })
+    new_fields(reply, request)
+        .any(|field| field.place == Place::Body && field.name.is_plainly_refresh && could_be_secret(&field.value))
 }
 
 fn new_fields<'a>(reply: &'a Message, request: &'a Message) -> impl Iterator<Item = &'a Field> {

@@ -1,5 +1,6 @@
 //! A `refresh_relay` route: reads the request, and has identical ones share one call to the provider.
 
+use http::header::SET_COOKIE;
 use http::{HeaderName, HeaderValue};
 use pingora_proxy::Session;
 
@@ -47,7 +48,9 @@ pub async fn relay_refresh(session: &mut Session, state: &RequestState, route: &
     let ask_and_mark = async move {
         let mut reply = ask(call, request_id).await;
         let answer = read_reply(reply.headers(), Some(reply.body()), &request.names);
-        let is_for_all = reply.status().as_u16() >= 400 || rotates_in_body(&answer, &request);
+        // After a failure the token may be spent, so the others must not call again. A refusal may be personal.
+        let has_failed = reply.status().is_server_error() && !reply.headers().contains_key(SET_COOKIE);
+        let is_for_all = has_failed || rotates_in_body(&answer, &request);
         if let Some(mark) = mark.filter(|_| !is_for_all) {
             reply.headers_mut().insert(ONLY_FOR, mark);
         }

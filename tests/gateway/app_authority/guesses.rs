@@ -117,3 +117,18 @@ async fn revoking_an_ended_token_again_casts_no_doubt_on_a_refresh_token_from_be
     app.gateway.admin("POST", "/v1/tokens/revoke").json(json!({ "token": ended.access })).await.is(204);
     app.refresh(&random_token(), &Login::of("ann", json!({}))).await.ok();
 }
+
+#[tokio::test]
+async fn tabs_that_race_with_a_refresh_token_from_before_the_gateway_get_one_session() {
+    let app = App::start("").await;
+    app.site.app.answer("/refresh", |_| Stub::json(json!({ "access_token": foreign("ann", json!({})) })).held());
+    let body = json!({ "refresh_token": random_token() });
+    let tabs = ["a", "b"]
+        .map(|tab| tokio::spawn(app.gateway.post("/refresh").json(body.clone()).header("x-tab", tab).into_future()));
+    app.site.app.until_seen("/refresh", 2).await;
+    app.site.app.release();
+    for tab in tabs {
+        app.gateway.api(&tab.await.unwrap().ok().field("access_token")).await.ok();
+    }
+    assert_eq!(app.gateway.sessions("ann").await.len(), 1);
+}

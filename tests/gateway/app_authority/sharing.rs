@@ -162,3 +162,26 @@ async fn a_reply_is_kept_for_a_retry_only_if_it_may_replace_what_was_sent() {
         assert!(!are_shared(renew(), renew()).await, "{path}");
     }
 }
+
+#[tokio::test]
+async fn neither_a_word_nor_a_refusal_shows_that_a_grant_held_the_real_token() {
+    for (status, word) in [(200, "httponly"), (403, "")] {
+        let (site, gateway) = rotating_app().await;
+        site.app.answer("/relay", move |_| Stub {
+            status,
+            ..Stub::json(json!({ "access_token": random_token(), "refresh_token": word })).held()
+        });
+        let placeholder = random_token();
+        let send = || {
+            let call = gateway.post("/relay").form(&[("grant_type", "refresh_token"), ("refresh_token", &placeholder)]);
+            call.header("cookie", &format!("sid={}", random_token())).into_future()
+        };
+        let users: Vec<_> = (0..8).map(|_| tokio::spawn(send())).collect();
+        site.app.until_seen("/relay", 1).await;
+        site.app.release();
+        let mut replies = std::collections::HashSet::new();
+        for user in users {
+            assert!(replies.insert(user.await.unwrap().is(status).text));
+        }
+    }
+}
