@@ -68,7 +68,7 @@ fn normalisations(path: &[u8]) -> [Vec<u8>; 7] {
         // Windows drops dots and spaces at the end of a name, and some routers trim white space.
         each_segment(|segment| {
             let end = segment.iter().rposition(|byte| *byte != b'.' && !byte.is_ascii_whitespace());
-            end.map_or(segment, |end| &segment[..=end])
+            end.map_or(segment.trim_ascii_end(), |end| &segment[..=end])
         }),
         // URL parsers drop tabs and line breaks, and they and Java's `trim` drop other controls at the end.
         path.iter().copied().filter(|byte| !byte.is_ascii_control()).collect(),
