@@ -47,11 +47,7 @@ impl Change<'_> {
             return;
         }
         let Some(index) = self.record.continued_by(token, login.device, policy, self.now) else { return };
-        // A successor that is no older than this token may have replaced it in the client's storage.
-        let session = &self.record.sessions[index];
-        let is_overtaken = session.current.number > 0 && token.issued_at <= Some(session.current.rotated_at);
-        let kept = session.adopted.last().filter(|_| is_overtaken).map(|newest| newest.id);
-        self.join(index, token, policy, kept);
+        self.join(index, token, policy, None);
         // Where only the device ties the token to the session, it may as well come from a new login there.
         let is_named = token.foreign().is_some_and(|login| login.sid().is_some() || login.copied_session.is_some());
         let logged_in_at = token.auth_time().or(token.issued_at.filter(|_| !is_named));

@@ -48,6 +48,7 @@ struct State {
     /// The client's newest token, and the one before it.
     tokens: Vec<Token>,
     refreshes_left: u8,
+    refreshed_at: Option<Millis>,
     /// When the app took each away.
     demoted_at: Option<Millis>,
     logged_out_at: Option<Millis>,
@@ -242,6 +243,7 @@ impl Model for World {
             Action::AppRefreshes { is_seen, copies_role } => {
                 let token = Token::of_app(now, copies_role || state.demoted_at.is_none());
                 next.refreshes_left -= 1;
+                next.refreshed_at = Some(now);
                 if !is_seen
                     || change
                         .observe_refresh(id("session"), &[], &issuance(&token.presented(), &login(), policy))
@@ -263,8 +265,11 @@ impl Model for World {
                 Err(_) => {
                     let was_never_seen = change.record().session_holding(&state.tokens[0].presented()).is_none()
                         && state.tokens[0].presented().is_expired(now);
+                    // The line of an older token may have a role that the app has taken away, so it is not renewed.
+                    let is_outdone = Some(state.tokens[0].ancestor.0) < state.refreshed_at
+                        && state.tokens[0].presented().is_expired(now);
                     let may_be_refused =
-                        index > 0 || was_never_seen || state.is_revoked || state.logged_out_at.is_some();
+                        index > 0 || is_outdone || was_never_seen || state.is_revoked || state.logged_out_at.is_some();
                     next.facts.false_logout |= !may_be_refused;
                 }
             },

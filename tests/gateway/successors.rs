@@ -53,13 +53,14 @@ async fn a_token_that_the_app_makes_from_a_successor_is_the_apps_and_lends_its_c
         };
         let switched = switch("b");
         assert_eq!(gateway.api(&switched).await.ok().upstream_saw("x-session-id"), [&successor.session]);
-        let mut held = successor.access.clone();
+        gateway.renew(&successor.access).await.refused(400, "not_renewable");
+        let mut held = switched.clone();
         for _ in 0..3 {
             held = gateway.renew(&held).await.tokens().access;
-            assert_eq!(claims_of(&held)["tenant"], "a");
+            assert_eq!(claims_of(&held)["tenant"], "b");
         }
         gateway.api(&successor.access).await.refused(401, "token_superseded");
-        gateway.api(&switched).await.ok();
+        gateway.api(&held).await.ok();
         gateway.logout(&held).await.is(204);
         gateway.api(&switch("c")).await.refused(401, "session_revoked");
     }
